@@ -1,0 +1,62 @@
+# Each target sets up what it needs in .venv. PYTHON must be 3.11 or later.
+PYTHON ?= python3
+BIN := .venv/bin
+FOLDERS := generators estimators experiments results
+
+.PHONY: reproduce setup test lint test-install test-oldest test-slow test-cluster bench docs
+
+reproduce: .venv/installed
+	$(BIN)/geesim reproduce $(STUDIES) --out runs/published
+
+setup: .venv/installed
+
+test: lint
+	$(BIN)/pytest -n 2 --dist loadfile
+
+# mypy reads a tree of links in the shape of the installed package.
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	rm -rf build/typing && mkdir -p build/typing/geesim
+	ln -s $(addprefix ../../../,$(filter-out %__pycache__,$(wildcard geesim/*)) $(FOLDERS)) build/typing/geesim/
+	cd build && ../$(BIN)/mypy --config-file ../pyproject.toml typing/geesim
+
+# Every published study at its printed size on several seeds, and 20 kills of one run.
+test-slow: .venv/installed-dev
+	$(BIN)/pytest tests/slow/check_published.py tests/slow/check_kills.py
+
+# A wheel and a git URL, each installed outside the checkout.
+test-install: .venv/installed-dev
+	$(BIN)/pytest tests/slow/check_install.py
+
+# The test suite with each dependency at its declared lower bound.
+test-oldest: .venv/installed
+	$(BIN)/pip install --quiet uv
+	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-oldest
+	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable '.[dev]'
+	.venv-oldest/bin/pytest -n 2 --dist loadfile
+
+# Needs root: starts a one-node SLURM on localhost and stops it again.
+test-cluster: .venv/installed-dev
+	command -v slurmctld >/dev/null || (apt-get update && apt-get install -y --no-install-recommends slurm-wlm munge iproute2)
+	$(BIN)/pytest tests/slow/check_slurm.py
+
+bench: .venv/installed-dev
+	Rscript -e 'library(gee); library(geepack)' 2>/dev/null || \
+		(apt-get update && apt-get install -y --no-install-recommends r-cran-gee r-cran-geepack)
+	$(BIN)/python benchmarks/run.py $(PARTS)
+
+# Copies the reproduced tables, the picture and the schema into docs/.
+docs: reproduce
+	$(BIN)/python docs/refresh.py runs/published
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch .venv/installed $@

@@ -1,0 +1,67 @@
+"""Monte Carlo studies of marginal models, and the same estimators for real data.
+
+Each command of the program `geesim` is a function here. The names in `__all__` are the public API, and later releases
+keep them working; the subpackages are the implementation.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from geesim.errors import GeesimError, InfeasibleError, InputError, RunError, StudyWarning
+
+if TYPE_CHECKING:
+    from geesim import datasets
+    from geesim.analysis import Fit, fit, fit_strata, plot_sensitivity
+    from geesim.designing import catalogue, check, limit, new, power, sample, schema
+    from geesim.experiments.study import Study
+    from geesim.running import job_script, merge, replicates, report, reproduce, run
+
+__version__ = "1.0.0"
+
+__all__ = [
+    "Fit",
+    "GeesimError",
+    "InfeasibleError",
+    "InputError",
+    "RunError",
+    "Study",
+    "StudyWarning",
+    "catalogue",
+    "check",
+    "datasets",
+    "fit",
+    "fit_strata",
+    "job_script",
+    "limit",
+    "merge",
+    "new",
+    "plot_sensitivity",
+    "power",
+    "replicates",
+    "report",
+    "reproduce",
+    "run",
+    "sample",
+    "schema",
+]
+
+# NumPy and pandas are imported on first use, so that `geesim --help` answers at once.
+_HOMES = {
+    "geesim.analysis": ("Fit", "fit", "fit_strata", "plot_sensitivity"),
+    "geesim.designing": ("catalogue", "check", "limit", "new", "power", "sample", "schema"),
+    "geesim.experiments.study": ("Study",),
+    "geesim.running": ("job_script", "merge", "replicates", "report", "reproduce", "run"),
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "datasets":
+        return importlib.import_module("geesim.datasets")
+    for module, names in _HOMES.items():
+        if name in names:
+            return getattr(importlib.import_module(module), name)
+    raise AttributeError(f"module 'geesim' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__
