@@ -1,0 +1,58 @@
+"""A user's own generator."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from geesim.arrays import Array
+from geesim.batch import Categories, as_frame
+from geesim.errors import InputError
+from geesim.generators.law import Law, Target
+from geesim.generators.options import OutcomeSettings
+
+
+class Custom(Law):
+    """Calls `function(design, rng)` for each replicate or, when batched, `function(means, covariates, rng)` for many."""
+
+    accepts = frozenset({"function", "batched", "options"})
+    ordinal = True
+    closed_form = False
+
+    def __init__(
+        self, target: Target, settings: OutcomeSettings, function: Callable[..., Any], categories: Categories
+    ) -> None:
+        super().__init__(target, settings)
+        self.function, self.categories = function, categories
+        self.invalid = np.zeros(self.patterns, bool)
+
+    def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
+        rows, shape = self.target.rows.take(pattern), (*pattern.shape, self.size)
+        covariates = {name: np.broadcast_to(values, shape) for name, values in rows.covariates.items()}
+        planned, means = np.broadcast_to(rows.planned, shape), self.target.means[pattern]
+        is_ordinal = self.settings.cutpoints is not None
+        if self.settings.batched:
+            named = {n: np.array(self.categories[n])[v] if n in self.categories else v for n, v in covariates.items()}
+            y = self._call(shape, means if is_ordinal else means[..., 0], named, rng)
+        else:
+            y = np.ones(shape)
+            for r, members in enumerate(planned):
+                columns = {"cluster": np.nonzero(members)[0] + 1} | {n: v[r][members] for n, v in covariates.items()}
+                names = [f"mean{a + 1}" for a in range(self.L)] if is_ordinal else ["mean"]
+                columns |= dict(zip(names, means[r][members].T, strict=True))
+                y[r][members] = self._call((int(members.sum()),), as_frame(columns, self.categories), rng)
+        levels = np.arange(self.L + 1) + is_ordinal
+        if not np.isin(y[planned], levels).all():
+            raise InputError(f"the generator {self.settings.function} must return only the outcomes {levels.tolist()}.")
+        return np.where(planned, self.L + 1 - y if is_ordinal else y, 0)
+
+    def _call(self, shape: tuple[int, ...], *arguments: Any) -> Array:
+        try:
+            y = np.asarray(self.function(*arguments, **self.settings.options), float)
+        except Exception as error:
+            raise InputError(
+                f"the generator {self.settings.function} raised {type(error).__name__}: {error}"
+            ) from error
+        if y.shape != shape:
+            raise InputError(f"the generator {self.settings.function} returned the shape {y.shape}, not {shape}.")
+        return y

@@ -1,0 +1,200 @@
+"""What is asked of a generator, and what it gives.
+
+Inside the generators an outcome is the number of its L indicators that are on. For a binary outcome that is the outcome
+itself. For an ordinal one, whose indicators are y <= 1, ..., y <= L, it is L + 1 - y.
+"""
+
+import functools
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from geesim.arrays import Array
+from geesim.classes import pair_index
+from geesim.compiled import kernel
+from geesim.errors import InputError
+from geesim.generators.design import Rows
+from geesim.generators.options import OutcomeSettings
+from geesim.pairs import correlation_from_joint, correlation_range, joint_from_correlation, joint_from_odds_ratio
+
+LARGEST_TABLE = 2**17
+
+
+@dataclass(frozen=True)
+class Target:
+    """The moments wanted for each of G covariate patterns.
+
+    Attributes
+    ----------
+    rows : the patterns' covariates, with the replicates, if any, laid end to end.
+    means : (G, n, L), of the indicators.
+    typical_means : (n, L), the same at the covariates' means.
+    correlation, log_odds_ratio : (G, P) for the pairs of `pair_index(n)`; the one that was not given is None.
+    """
+
+    rows: Rows
+    means: Array
+    typical_means: Array
+    correlation: Array | None
+    log_odds_ratio: Array | None
+
+    @property
+    def planned(self) -> Array:
+        return self.rows.planned[0]
+
+    @cached_property
+    def exists(self) -> Array:
+        """(G, P). Absent members come last, so a pair exists if its second member does."""
+        return self.planned[:, pair_index(self.means.shape[1])[1]]
+
+    @cached_property
+    def pair_means(self) -> tuple[Array, Array]:
+        first, second = pair_index(self.means.shape[1])
+        return self.means[:, first, :, None], self.means[:, second, None, :]
+
+    @cached_property
+    def joint(self) -> Array:
+        """(G, P, L, L), P(both indicators). A member that a cluster does not have is independent of the others."""
+        if self.log_odds_ratio is not None:
+            return joint_from_odds_ratio(*self.pair_means, np.exp(self.log_odds_ratio * self.exists)[..., None, None])
+        given = 0.0 if self.correlation is None else self.correlation
+        return joint_from_correlation(*self.pair_means, (given * self.exists)[..., None, None])
+
+    @cached_property
+    def binary_correlation(self) -> Array:
+        """(G, P), for a binary outcome. It is shared by all patterns when it was given as such."""
+        if self.correlation is not None:
+            return self.correlation
+        return correlation_from_joint(*self.pair_means, self.joint)[..., 0, 0]
+
+    def impossible_pair(self, g: int) -> str | None:
+        """Why no law at all has this pattern's binary correlations, if a single pair is to blame."""
+        if self.correlation is None or self.means.shape[2] > 1:
+            return None
+        (first, second), mu = pair_index(self.means.shape[1]), self.means[g, :, 0]
+        low, high = correlation_range(mu[first], mu[second])
+        rho = self.correlation[g % len(self.correlation)]
+        excess = np.maximum(low - rho, rho - high) * self.exists[g % len(self.exists)]
+        if not excess.size or excess.max() <= 1e-12:
+            return None
+        worst = int(excess.argmax())
+        j, k = first[worst], second[worst]
+        return (
+            f"correlation {rho[worst]:.3g} between visits {j + 1} and {k + 1} is impossible for means {mu[j]:.3g} and "
+            f"{mu[k]:.3g}, which allow {low[worst]:.3f} to {high[worst]:.3f}"
+        )
+
+
+class Law:
+    """A joint law for each pattern of a `Target`. `invalid` (G,) marks the patterns for which there is none."""
+
+    summary: ClassVar[str]
+    accepts: ClassVar[frozenset[str]] = frozenset()
+    ordinal: ClassVar[bool] = False
+    closed_form: ClassVar[bool] = True  # whether `table` is exact, so that data may be drawn from it
+
+    invalid: Array
+    tabled = False  # whether the law is held as a table
+
+    def __init__(self, target: Target, settings: OutcomeSettings) -> None:
+        self.target, self.settings = target, settings
+        self.patterns, self.size, self.L = target.means.shape
+
+    def explain(self, g: int) -> str:
+        """What is wrong with an invalid pattern."""
+        raise NotImplementedError
+
+    def table(self) -> Array:
+        """(G, S), the probabilities of `sequences(n, L)`."""
+        raise NotImplementedError
+
+    def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
+        """Outcomes (R, K, n) for clusters with the patterns (R, K). By default they are looked up in the table."""
+        found = _search(np.cumsum(self.table(), axis=1), pattern.ravel(), rng.random(pattern.size))
+        return sequences(self.size, self.L)[found.reshape(pattern.shape)]
+
+    def attained(self) -> tuple[Array, Array]:
+        """The law's own means (G, n, L) and pair probabilities (G, P, L, L)."""
+        return (
+            moments_of(self.table(), self.size, self.L)
+            if self.settings.clip
+            else (self.target.means, self.target.joint)
+        )
+
+    def require_small_table(self, instead: str) -> None:
+        self.tabled = True
+        if (self.L + 1) ** self.size > LARGEST_TABLE:
+            raise InputError(
+                f"this law needs a table of {self.L + 1}^{self.size} cells, above the limit of {LARGEST_TABLE:,}; {instead}."
+            )
+
+
+@functools.lru_cache(maxsize=8)
+def sequences(size: int, L: int) -> Array:
+    """(S, n): every sequence of outcomes, the last visit changing fastest."""
+    return np.array(list(itertools.product(range(L + 1), repeat=size)), dtype=np.int8)
+
+
+def moments_of(table: Array, size: int, L: int) -> tuple[Array, Array]:
+    on = (sequences(size, L)[:, :, None] >= L - np.arange(L)).astype(float)
+    pairs = [
+        table @ (on[:, j, :, None] * on[:, k, None, :]).reshape(len(on), -1)
+        for j, k in zip(*pair_index(size), strict=True)
+    ]
+    joint = np.array(pairs).reshape(len(pairs), len(table), L, L).swapaxes(0, 1)
+    return (table @ on.reshape(len(on), -1)).reshape(-1, size, L), joint
+
+
+def score_sd(means: Array) -> Array:
+    """The standard deviation of an outcome's score, from the means (..., L) of its cumulative indicators."""
+    L = means.shape[-1]
+    return np.sqrt(means @ (2 * (L - np.arange(L)) - 1) - means.sum(axis=-1) ** 2)
+
+
+def describe_negative_cell(table: Array, size: int) -> str:
+    worst = int(np.nan_to_num(table, nan=-np.inf).argmin())
+    return f"the sequence {''.join(map(str, sequences(size, 1)[worst]))} would have probability {table[worst]:.3g}"
+
+
+def correlation_factors(correlation: Array, size: int) -> tuple[Array, Array]:
+    """Write correlations (G, P) as U' diag(d) U, with U (G, n, n) unit upper triangular.
+
+    U[j, k] is the weight of visit j's innovation in visit k, and d (G, n) holds the innovations' variances. The matrix
+    of the first j visits is positive definite as long as d stays positive.
+    """
+    first, second = pair_index(size)
+    U = np.zeros((len(correlation), size, size))
+    U[:, first, second] = correlation
+    return U, _factorise(U)
+
+
+@kernel
+def _factorise(U: Array) -> Array:
+    G, n, _ = U.shape
+    d = np.ones((G, n))
+    for g in range(G):
+        for j in range(n):
+            row = U[g, j, j + 1 :]
+            for i in range(j):
+                weight, above = U[g, i, j] * d[g, i], U[g, i, j + 1 :]
+                d[g, j] -= weight * U[g, i, j]
+                for k in range(len(row)):
+                    row[k] -= weight * above[k]
+            row /= d[g, j] if d[g, j] > 1e-12 else np.inf
+            U[g, j, j] = 1.0
+    return d
+
+
+@kernel
+def _search(cumulative: Array, pattern: Array, uniform: Array) -> Array:
+    found = np.empty(len(pattern), np.int64)
+    for i in range(len(pattern)):
+        low, high, goal = 0, cumulative.shape[1] - 1, uniform[i] * cumulative[pattern[i], -1]
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (low, middle) if goal < cumulative[pattern[i], middle] else (middle + 1, high)
+        found[i] = low
+    return found

@@ -1,0 +1,146 @@
+"""Outcomes made by cutting correlated normal variables at thresholds."""
+
+import numpy as np
+from scipy.special import ndtr, ndtri, owens_t
+
+from geesim.arrays import Array, distinct
+from geesim.classes import pair_index
+from geesim.errors import InputError
+from geesim.generators.gange import fit_pairs
+from geesim.generators.law import Law, Target, correlation_factors, score_sd
+from geesim.generators.options import OutcomeSettings
+
+
+def bivariate_normal(h: Array, k: Array, r: Array) -> Array:
+    """P(Z_1 <= h, Z_2 <= k) at correlation r, by Owen's (1956) T function."""
+    h, k = np.where(h == 0, 1e-15, h), np.where(k == 0, 1e-15, k)
+    root = np.sqrt(1 - r**2)
+    tails = owens_t(h, (k - r * h) / (h * root)) + owens_t(k, (h - r * k) / (k * root))
+    return 0.5 * (ndtr(h) + ndtr(k)) - tails - 0.5 * (h * k < 0)
+
+
+def latent_correlation(a: Array, b: Array, goal: Array) -> Array:
+    """The normal correlation at which P(both), summed over the indicators with means a and b (M, L), is `goal` (M,).
+
+    The sum rises with the correlation, so Newton's method is kept inside a bracket. NaN marks a goal out of reach.
+    """
+    first, index = distinct([a, b, goal])
+    a, b, goal = a[first, :, None], b[first, None, :], goal[first]
+    h, k = ndtri(a), ndtri(b)
+    reachable = (goal > np.maximum(a + b - 1, 0).sum(axis=(1, 2))) & (goal < np.minimum(a, b).sum(axis=(1, 2)))
+    r, low, high = np.zeros_like(goal), np.full_like(goal, -1 + 1e-12), np.full_like(goal, 1 - 1e-12)
+    active = np.flatnonzero(reachable)
+    for _ in range(100):
+        if not active.size:
+            break
+        x, y, now = h[active], k[active], r[active, None, None]
+        gap = bivariate_normal(x, y, now).sum(axis=(1, 2)) - goal[active]
+        density = np.exp(-(x**2 - 2 * now * x * y + y**2) / (2 - 2 * now**2)) / (2 * np.pi * np.sqrt(1 - now**2))
+        high[active], low[active] = (
+            np.where(gap > 0, r[active], high[active]),
+            np.where(gap > 0, low[active], r[active]),
+        )
+        newton = r[active] - gap / np.maximum(density.sum(axis=(1, 2)), 1e-300)
+        inside = (newton >= low[active]) & (newton <= high[active])
+        r[active] = np.where(inside, newton, 0.5 * (low[active] + high[active]))
+        active = active[np.abs(gap) > 1e-12]
+    return np.where(reachable, r, np.nan)[index]
+
+
+class CutNormals(Law):
+    """Indicator a of visit j is on when a standard normal Z_j is below the quantile of its mean."""
+
+    closed_form = False
+
+    def __init__(self, target: Target, settings: OutcomeSettings) -> None:
+        super().__init__(target, settings)
+        self.latent = self._latent()
+        U, variances = correlation_factors(np.nan_to_num(self.latent), self.size)
+        self.root = U * np.sqrt(variances.clip(1e-12))[..., None]
+        self.indefinite = (variances <= 1e-12) & target.planned
+        self.unreachable = np.isnan(self.latent) & target.exists
+        self.invalid = np.broadcast_to(self.indefinite.any(axis=1) | self.unreachable.any(axis=1), self.patterns)
+
+    def _latent(self) -> Array:
+        """(G, P), the correlations of the normals."""
+        raise NotImplementedError
+
+    def explain(self, g: int) -> str:
+        if (pairs := self.unreachable[g % len(self.unreachable)]).any():
+            j, k = (visits[pairs.argmax()] + 1 for visits in pair_index(self.size))
+            return f"no normal correlation gives visits {j} and {k} this association"
+        visits = self.indefinite[g % len(self.indefinite)].argmax() + 1
+        return f"the normal correlation matrix needed for the first {visits} visits is not positive definite"
+
+    def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
+        Z = rng.standard_normal((pattern.size, self.size))
+        if len(self.root) == 1:
+            Z = Z @ self.root[0]
+        elif self.patterns >= pattern.size:
+            Z = (Z[:, None] @ self.root[pattern.ravel()])[:, 0]
+        else:
+            for g in np.unique(pattern):
+                Z[pattern.ravel() == g] @= self.root[g]
+        Z = Z.reshape(*pattern.shape, self.size)
+        # With many patterns it is cheaper to transform the normals than the means.
+        Z, limits = (ndtr(Z), self.target.means) if self.patterns >= pattern.size else (Z, ndtri(self.target.means))
+        return sum((limits[..., a][pattern] >= Z).view(np.int8) for a in range(self.L))  # type: ignore[return-value]
+
+    def attained(self) -> tuple[Array, Array]:
+        a, b = self.target.pair_means
+        latent = np.nan_to_num(self.latent * self.target.exists)[..., None, None]
+        return self.target.means, bivariate_normal(ndtri(a), ndtri(b), latent)
+
+    def table(self) -> Array:
+        """By Genz's (1992) conditioning on Sobol points, then scaled to the exact margins of every pair."""
+        from scipy.stats import qmc
+
+        count = max(512, min(2**14, 2**24 // (self.L + 1) ** self.size))
+        count = 2 ** int(np.log2(count))
+        points = qmc.Sobol(self.size, scramble=False).random(count) + 0.5 / count
+        edges = np.pad(ndtri(self.target.means), ((0, 0), (0, 0), (1, 1)), constant_values=(-np.inf, np.inf))[..., ::-1]
+        tables = []
+        for g in range(self.patterns):
+            root = self.root[g % len(self.root)]
+            chance, shift = np.ones((count, 1)), np.zeros((count, 1, self.size))
+            for j in range(self.size):
+                limits = ndtr((edges[g, j] - shift[..., :1]) / root[j, j])
+                width = limits[..., :-1] - limits[..., 1:]
+                z = ndtri((limits[..., 1:] + width * points[:, j, None, None]).clip(1e-16, 1 - 1e-16))
+                chance = (chance[..., None] * width).reshape(count, -1)
+                shift = (shift[:, :, None, 1:] + z[..., None] * root[j, j + 1 :]).reshape(count, chance.shape[1], -1)
+            tables.append(chance.mean(axis=0))
+        return fit_pairs(np.array(tables), *self.attained())[0]
+
+
+class ThresholdedNormal(CutNormals):
+    """Each pair of each pattern gets the normal correlation that gives its binary one (Emrich and Piedmonte 1991)."""
+
+    summary = "Emrich and Piedmonte's thresholded normals, which attain the binary association"
+
+    def _latent(self) -> Array:
+        a, b = (means.reshape(-1, 1) for means in self.target.pair_means)
+        if not a.size:
+            return np.zeros((1, 0))
+        return latent_correlation(a, b, self.target.joint.ravel()).reshape(self.patterns, -1)
+
+
+class Copula(CutNormals):
+    """One normal correlation matrix for all clusters, calibrated at the covariates' means.
+
+    There the scores 1, 2, ... have the requested correlation; elsewhere they have one near it.
+    """
+
+    summary = "a Gaussian copula, for binary and ordinal outcomes of any size"
+    ordinal = True
+
+    def _latent(self) -> Array:
+        given = self.target.correlation
+        if given is None or self.settings.correlation is None:
+            raise InputError("the copula takes `correlation`; for odds ratios use 'gange' or 'thresholded-normal'.")
+        if self.settings.correlation.latent or not given.size:
+            return np.where(np.abs(given) < 1, given, np.nan)
+        mu, (first, second) = self.target.typical_means, pair_index(self.size)
+        sd = score_sd(mu)
+        goal = mu[first].sum(axis=1) * mu[second].sum(axis=1) + given[0] * sd[first] * sd[second]
+        return latent_correlation(mu[first], mu[second], goal)[None]

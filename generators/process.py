@@ -1,0 +1,285 @@
+"""The whole data-generating process of a scenario: covariates, outcomes, and what goes missing."""
+
+import hashlib
+import json
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geesim.arrays import Array
+from geesim.batch import Layout, Panel, as_frame
+from geesim.errors import InputError, located
+from geesim.generators.custom import Custom
+from geesim.generators.design import Design, Rows
+from geesim.generators.exchangeable import Exchangeable
+from geesim.generators.law import Law, sequences
+from geesim.generators.missingness import Hazard
+from geesim.generators.options import DataSettings, Mechanism
+from geesim.generators.outcome import Outcome
+from geesim.generators.records import Records, count_records, list_records
+from geesim.pairs import PairMoments
+
+# Stored runs are extended with the same random numbers, so a change to anything that this scheme describes, or to the
+# order in which a generator uses its numbers, needs a new number here.
+STREAMS = {
+    "scheme": 1,
+    "generator": "PCG64",
+    "key": "SeedSequence([seed, SHA-256 of the data-generating values], spawn_key=(0, replicate // chunk))",
+    "chunk": "100 for a multinomial draw; else 50, 10 or 1, for up to 2,500, up to 25,000 or more numbers in a replicate",
+}
+MOST_RECORDS = 8192
+
+
+class Process:
+    """Draws replicates that depend only on the seed, on `settings` and on their own number."""
+
+    def __init__(self, settings: DataSettings, function: Callable[..., Any] | None = None) -> None:
+        self.settings = settings
+        with located("design"):
+            self.design = design = Design(settings.design)
+        self.levels = len(settings.outcome.cutpoints or [0]) + 1
+        reference = design.reference
+        empty = np.zeros((1, reference.shape[1], design.size))
+        panel = Panel(reference.covariates, reference.planned, None, empty, np.ones(empty.shape[:2]))
+        family = "ordinal" if settings.outcome.cutpoints else "binomial"
+        self.layout = Layout((panel,), design.categories, family, self.levels, design.continuous)
+        self.outcome = Outcome(settings.outcome, design, self.layout, function)
+        checked = self.outcome.feasible_law(design.extremes)
+        self.law: Law = checked if design.extremes is reference else self.outcome.law(reference)
+        self.dropout = self._hazard("dropout", settings.dropout, monotone=True)
+        self.missed = self._hazard("missed", settings.missed, monotone=False)
+
+        patterns = len(design.patterns.stratum) if design.patterns else math.inf
+        self.record_count = patterns * count_records(1, design.size, self.levels, self.dropout, self.missed)
+        self.counted = self.record_count <= min(MOST_RECORDS, max(256, 4 * design.clusters))
+        self.multinomial = self.counted and self.law.closed_form
+        if settings.outcome.shared_uniforms and not self.multinomial:
+            raise InputError("outcome.shared_uniforms needs discrete covariates and small clusters; remove it.")
+        observations = design.clusters * design.size
+        if not design.patterns:  # each cluster then has a law of its own to hold
+            tabled = self.levels**design.size if self.law.tabled else 0
+            observations = design.clusters * max(design.size, design.size**2 // 16, tabled // 16)
+        self.chunk = 100 if self.multinomial else 50 if observations <= 2_500 else 10 if observations <= 25_000 else 1
+        text = json.dumps(_canonical(settings.plain()), sort_keys=True)
+        self._key = int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
+
+    @property
+    def records_held(self) -> int:
+        """The records in a drawn panel."""
+        return len(self.records.codes) if self.counted else self.design.clusters
+
+    @cached_property
+    def records(self) -> Records:
+        assert self.design.patterns is not None
+        complete = self._all_sequences(self.law.table() if self.law.closed_form else None)
+        return list_records(complete, self.design.patterns.stratum, self.levels, self.dropout, self.missed)
+
+    def expected(self) -> tuple[Panel, Array]:
+        """The records with their expected counts, and the stratum of each."""
+        if isinstance(self.law, Custom):
+            raise InputError("a plug-in generator has no joint law that geesim can list")
+        if self.settings.outcome.shared_uniforms:
+            raise InputError("with shared uniforms the clusters are not independent")
+        if self.design.continuous:
+            raise InputError(
+                f"the covariate '{self.design.continuous[0]}' is continuous, so the records cannot be listed"
+            )
+        if self.design.patterns is None or self.record_count > MOST_RECORDS:
+            raise InputError(f"the design has more than {MOST_RECORDS:,} distinct records")
+        records = self.records
+        if not self.law.closed_form:
+            complete = self._all_sequences(self.law.table())
+            records = list_records(complete, self.design.patterns.stratum, self.levels, self.dropout, self.missed)
+        return replace(
+            records.panel, counts=records.panel.counts * self.design.totals[records.stratum]
+        ), records.stratum
+
+    def expected_totals(self) -> tuple[Panel, Array] | None:
+        """The same with one record for each total, its events first, when members are exchangeable and all are seen."""
+        patterns, law = self.design.patterns, self.law
+        if not isinstance(law, Exchangeable) or not patterns or self.dropout or self.missed or self.design.auxiliary:
+            return None
+        sizes = np.broadcast_to(patterns.rows.planned[0].sum(axis=1), patterns.stratum.shape)
+        if sizes.sum() > MOST_RECORDS or sizes.max() > 500 or self.settings.outcome.shared_uniforms:
+            return None
+        pattern = np.repeat(np.arange(len(sizes)), sizes + 1)
+        total, member = np.concatenate([np.arange(size + 1) for size in sizes]), np.arange(self.design.size)
+        y = np.where(member < sizes[pattern, None], self._as_outcome(member < total[:, None]), np.nan)
+        by_size = {size: law.totals(size) for size in np.unique(sizes).tolist()}
+        chances = np.concatenate([by_size[size][g % law.patterns] for g, size in enumerate(sizes.tolist())])
+        counts = chances * (patterns.probability * self.design.totals[patterns.stratum])[pattern]
+        panel = Panel(patterns.rows.covariates, patterns.rows.planned, pattern[None], y[None], counts[None])
+        return panel, patterns.stratum[pattern]
+
+    def draw(self, seed: int, start: int, stop: int) -> tuple[Panel, Array]:
+        """Replicates `start` to `stop` - 1, and for each whether its covariates allowed no law."""
+        chunks = range(start // self.chunk, -(-stop // self.chunk))
+        parts = [self._draw_chunk(self._stream(seed, 0, chunk)) for chunk in chunks]
+        wanted = slice(start - chunks[0] * self.chunk, stop - chunks[0] * self.chunk)
+        drawn = {name: _concatenate([part[name] for part in parts], self.chunk)[wanted] for name in parts[0]}
+        infeasible = drawn.pop("infeasible", np.zeros(stop - start, bool))
+        if self.counted:
+            return replace(self.records.panel, counts=drawn["counts"].astype(float)), infeasible
+        fixed, ones = self._fixed_rows, np.ones((1, self.design.clusters))
+        covariates = {name: drawn.get(f"covariate {name}", values) for name, values in fixed.covariates.items()}
+        pattern = drawn.get("pattern", self._fixed_pattern)
+        return Panel(
+            covariates, drawn.get("planned", fixed.planned), pattern, drawn["y"], ones, drawn.get("stay")
+        ), infeasible
+
+    def rows(self, seed: int, start: int, panel: Panel, r: int) -> Panel:
+        """Replicate `start` + r of a drawn panel, with one record for each cluster. Counts are expanded and shuffled."""
+        counts = panel.counts[r % len(panel.counts)].astype(int)
+        record = np.repeat(np.arange(len(counts)), counts)
+        if self.counted:
+            self._stream(seed, 1, start + r).shuffle(record)
+        pattern = record if panel.pattern is None else panel.pattern[r % len(panel.pattern), record]
+
+        def of_clusters(values: Array) -> Array:
+            return np.broadcast_to(values[r % len(values), pattern % values.shape[1]], (len(record), panel.size))[None]
+
+        covariates = {name: of_clusters(panel.covariates[name]) for name in ("visit", *self.design.order)}
+        y = panel.y[r % len(panel.y), record][None]
+        return Panel(covariates, of_clusters(panel.planned), None, y, np.ones((1, len(record))))
+
+    def frame(self, rows: Panel) -> pd.DataFrame:
+        """The long form of `rows`: cluster, visit, the covariates, and y, which is NaN when missing."""
+        planned = rows.planned[0]
+        columns = {"cluster": np.nonzero(planned)[0] + 1} | {name: x[0][planned] for name, x in rows.covariates.items()}
+        return as_frame(columns | {"y": rows.y[0][planned]}, self.design.categories)
+
+    def moments(self, *, attained: bool) -> PairMoments:
+        """The requested or attained means and pair probabilities of the reference patterns."""
+        target = self.law.target
+        means, joint = self.law.attained() if attained else (target.means, target.joint)
+        return PairMoments(target.rows.covariates, np.broadcast_to(target.planned, means.shape[:2]), means, joint)
+
+    @cached_property
+    def population(self) -> Panel:
+        """Complete data with weights: every sequence if the law can be listed, and otherwise a large pilot draw."""
+        design = self.design
+        if design.patterns and self.law.closed_form and self.law.patterns * self.levels**design.size <= 2**17:
+            complete = self._all_sequences(self.law.table())
+            return replace(complete, counts=complete.counts * design.totals[design.patterns.stratum[complete.pattern]])
+        cost = design.size if design.patterns else design.size**2 // 4 + design.size
+        count = max(2 * len(design.totals), 50, min(100_000 if design.patterns else 20_000, 1_000_000 // cost))
+        stratum = design.stratum[
+            np.arange(count) % design.clusters
+            if count > design.clusters
+            else np.arange(count) * design.clusters // count
+        ]
+        return self._draw_complete(np.random.default_rng(2), stratum, 1)[0]
+
+    def missing_by_visit(self) -> tuple[Array, float]:
+        """The expected share of planned observations that is missing at each visit, and over all of them."""
+        population = self.population
+        weights = population.counts[..., None] * population.by_record(population.planned)
+        seen = np.ones(population.y.shape)
+        for hazard in filter(None, (self.dropout, self.missed)):
+            seen *= hazard.seen(hazard.stay(population))
+        lost = (weights * (1 - seen)).sum(axis=(0, 1))
+        return lost / np.maximum(weights.sum(axis=(0, 1)), 1e-300), float(lost.sum() / weights.sum())
+
+    def _hazard(self, key: str, settings: Mechanism | None, *, monotone: bool) -> Hazard | None:
+        with located(key):
+            return Hazard(settings, self.layout, lambda: self.population, monotone=monotone) if settings else None
+
+    def _stream(self, seed: int, purpose: int, number: int) -> np.random.Generator:
+        return np.random.Generator(
+            np.random.PCG64(np.random.SeedSequence([seed, self._key], spawn_key=(purpose, number)))
+        )
+
+    def _as_outcome(self, indicators_on: Array) -> Array:
+        y = np.asarray(indicators_on, float)
+        return self.levels - y if self.layout.family == "ordinal" else y
+
+    def _all_sequences(self, table: Array | None) -> Panel:
+        """Each pattern with each sequence, and its probability within the stratum (1 where there is no `table`)."""
+        assert self.design.patterns is not None
+        patterns, outcomes = self.design.patterns, self._as_outcome(sequences(self.design.size, self.levels - 1))
+        pattern = np.repeat(np.arange(len(patterns.stratum)), len(outcomes))[None]
+        y = np.tile(outcomes, (len(patterns.stratum), 1))[None]
+        chances = patterns.probability[pattern] * (
+            1.0 if table is None else np.broadcast_to(table, (len(patterns.stratum), len(outcomes))).ravel()
+        )
+        rows = patterns.rows.take(pattern)
+        for name, p in self.design.auxiliary_chances(y, rows.planned).items():
+            chances = chances * np.where(rows.covariates[name][..., 0], p, 1 - p)
+        return Panel(patterns.rows.covariates, patterns.rows.planned, pattern, y, chances)
+
+    def _draw_complete(self, rng: np.random.Generator, stratum: Array, replicates: int) -> tuple[Panel, Array]:
+        design, shape = self.design, (replicates, len(stratum))
+        if design.patterns:
+            rows, law = design.patterns.rows, self.law
+            pattern: Array | None = design.draw_patterns(rng, stratum, replicates)
+            index = np.broadcast_to(pattern, shape) % law.patterns  # type: ignore[arg-type]
+        else:
+            rows, pattern = design.draw_rows(rng, stratum, replicates), None
+            law = self.outcome.law(rows)
+            index = np.arange(law.patterns).reshape(shape)
+        with np.errstate(all="ignore"):  # an invalid pattern draws nonsense, and its replicate is marked
+            y = self._as_outcome(law.draw(rng, index))
+        complete = Panel(dict(rows.covariates), rows.planned, pattern, y, np.ones((1, len(stratum))))
+        auxiliary = design.draw_auxiliary(rng, y, complete.by_record(rows.planned)) if design.auxiliary else {}
+        if pattern is None:
+            complete.covariates.update(auxiliary)
+        elif auxiliary:
+            digits = np.concatenate(list(auxiliary.values()), axis=2)
+            complete = replace(complete, pattern=pattern + digits @ 2 ** np.arange(len(auxiliary))[::-1])
+        return complete, law.invalid[index].any(axis=1)
+
+    def _draw_chunk(self, rng: np.random.Generator) -> dict[str, Array]:
+        """The arrays that differ from replicate to replicate."""
+        design = self.design
+        if self.multinomial:
+            draw = self.records.shared_uniforms if self.settings.outcome.shared_uniforms else self.records.multinomial
+            return {"counts": draw(rng, design.totals, self.chunk)}
+        complete, infeasible = self._draw_complete(rng, design.stratum, self.chunk)
+        drawn = {"infeasible": infeasible}
+        planned = present = complete.by_record(complete.planned)
+        if self.dropout:
+            drawn["stay"] = self.dropout.stay(complete)
+            present = planned & (rng.random((*complete.y.shape[:2], 1)) < np.cumprod(drawn["stay"], axis=2))
+        seen = present & (rng.random(complete.y.shape) < self.missed.stay(complete)) if self.missed else present
+        if self.counted:
+            assert complete.pattern is not None
+            leaves = np.where((present != planned).any(axis=2), present.sum(axis=2), -1) if self.records.hides else -1
+            return {"counts": self.records.tally(self.records.encode(complete.pattern, complete.y, seen, leaves))}
+        drawn["y"] = complete.y if seen.all() else np.where(seen, complete.y, np.nan)
+        if complete.pattern is not None:
+            return drawn if self._fixed_pattern is not None else drawn | {"pattern": complete.pattern}
+        random = [name for name, c in design.covariates.items() if not (c.levels or c.values)]
+        drawn |= {f"covariate {name}": complete.covariates[name] for name in random}
+        return drawn | {"planned": complete.planned} if design.random_sizes else drawn
+
+    @cached_property
+    def _fixed_rows(self) -> Rows:
+        """Rows whose fixed covariates and dealt sizes are those of every replicate."""
+        design = self.design
+        return (
+            design.patterns.rows if design.patterns else design.draw_rows(np.random.default_rng(0), design.stratum, 1)
+        )
+
+    @cached_property
+    def _fixed_pattern(self) -> Array | None:
+        patterns = self.design.patterns
+        return self.design.stratum[None] if patterns and len(patterns.stratum) == len(self.design.totals) else None
+
+
+def _concatenate(chunks: list[Array], length: int) -> Array:
+    chunks = [np.broadcast_to(chunk, (length, *chunk.shape[1:])) if len(chunk) < length else chunk for chunk in chunks]
+    return chunks[0] if len(chunks) == 1 else np.concatenate(chunks)
+
+
+def _canonical(value: Any) -> Any:
+    """Settings in which 1 and 1.0, or 0.0 and -0.0, are the same."""
+    if isinstance(value, dict):
+        return {key: _canonical(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_canonical(item) for item in value]
+    return float(value) + 0.0 if isinstance(value, int | float) and not isinstance(value, bool) else value

@@ -1,0 +1,86 @@
+"""Every record that a design can produce. With their probabilities, a data set is one multinomial draw."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geesim.arrays import Array
+from geesim.batch import Panel
+from geesim.generators.missingness import Hazard, every_absence
+
+
+@dataclass(frozen=True)
+class Records:
+    """A panel of N distinct records, in order of their `codes` and so of their `stratum` (N,).
+
+    The panel's `counts` are the probabilities of the records within their strata. A record also holds the hidden
+    outcome at the visit of leaving when dropout depends on it, so that its true weight is known.
+    """
+
+    panel: Panel
+    stratum: Array
+    codes: Array
+    base: int
+    hides: bool
+
+    def encode(self, pattern: Array, y: Array, seen: Array, leaves: Array | int) -> Array:
+        """One number for each record: its digits are the pattern and the outcomes, with 0 for a missing one."""
+        size, digit = y.shape[-1], y.astype(np.int64) + 1
+        digits = digit * seen
+        if self.hides:
+            digits = digits + (np.arange(size) == np.asarray(leaves)[..., None]) * (digit + self.base // 2)
+        return pattern * self.base**size + digits @ self.base ** np.arange(size - 1, -1, -1)
+
+    def tally(self, codes: Array) -> Array:
+        """The counts (R, N) of the records with these codes (R, K)."""
+        index = np.searchsorted(self.codes, codes) + len(self.codes) * np.arange(len(codes))[:, None]
+        return np.bincount(index.ravel(), minlength=len(codes) * len(self.codes)).reshape(len(codes), -1)
+
+    def multinomial(self, rng: np.random.Generator, totals: Array, replicates: int) -> Array:
+        chances = [self.panel.counts[0, self.stratum == s] for s in range(len(totals))]
+        return np.hstack([rng.multinomial(K, p / p.sum(), replicates) for K, p in zip(totals, chances, strict=True)])
+
+    def shared_uniforms(self, rng: np.random.Generator, totals: Array, replicates: int) -> Array:
+        """Counts when the i-th cluster of each stratum inverts the same uniform number."""
+        uniform, codes = rng.random((replicates, totals.max())), []
+        for s, K in enumerate(totals):
+            cumulative = np.cumsum(self.panel.counts[0, self.stratum == s])
+            codes.append(self.codes[self.stratum == s][np.searchsorted(cumulative, uniform[:, :K] * cumulative[-1])])
+        return self.tally(np.hstack(codes))
+
+
+def count_records(patterns: int, size: int, levels: int, dropout: Hazard | None, missed: Hazard | None) -> int:
+    """An upper bound, found without listing anything."""
+    later = levels + (missed is not None)
+    hidden = levels if dropout and dropout.nonignorable else 1
+    shorter = sum(levels * later**t for t in range(size - 1)) * hidden if dropout else 0
+    return patterns * (levels * later ** (size - 1) + shorter)
+
+
+def list_records(
+    complete: Panel, stratum: Array, levels: int, dropout: Hazard | None, missed: Hazard | None
+) -> Records:
+    """Merge the `complete` sequences of each pattern, whose `counts` are probabilities, under each way to be observed."""
+    assert complete.pattern is not None
+    planned = np.broadcast_to(complete.by_record(complete.planned), complete.y.shape)
+    stay, attend = (hazard.stay(complete) if hazard else None for hazard in (dropout, missed))
+    coder = Records(complete, stratum, stratum, 2 * (levels + 2), bool(dropout and dropout.nonignorable))
+    size = planned.sum(axis=2)
+    parts = []
+    for absence in every_absence(stay, attend, planned):
+        source = np.flatnonzero(size[0] >= absence.leaves if dropout else size[0] == absence.leaves)
+        leaves = np.where(size[0, source] > absence.leaves, absence.leaves, -1)
+        codes = coder.encode(complete.pattern[0, source], complete.y[0, source], absence.seen, leaves)
+        seen = np.broadcast_to(absence.seen, (len(source), complete.size))
+        parts.append((codes, source, seen, (complete.counts * absence.probability)[0, source]))
+    codes, source, seen, chances = (np.concatenate(part) for part in zip(*parts, strict=True))
+    codes, first, index = np.unique(codes, return_index=True, return_inverse=True)
+    source = source[first]
+    panel = replace(
+        complete,
+        pattern=complete.pattern[:, source],
+        y=np.where(seen[first], complete.y[:, source], np.nan),
+        counts=np.bincount(index, chances)[None],
+        stay=None if stay is None else stay[:, source],
+    )
+    return replace(coder, panel=panel, stratum=stratum[complete.pattern[0, source]], codes=codes)
