@@ -1,0 +1,33 @@
+"""Estimating equations for marginal models, each batched over replicates."""
+
+from geesim.batch import Layout
+from geesim.errors import choose
+from geesim.estimators.efficient import Efficient
+from geesim.estimators.gee import GEE, WeightedGEE
+from geesim.estimators.gee2 import GEE2
+from geesim.estimators.method import Fits, Method
+from geesim.estimators.options import Estimator
+from geesim.estimators.orthogonalized import ALR, ORTH
+from geesim.estimators.pair_method import Lipsitz, Prentice
+from geesim.estimators.pairwise_likelihood import PairwiseLikelihood
+from geesim.estimators.transition import Transition
+
+__all__ = ["METHODS", "Estimator", "Fits", "Method", "build"]
+
+METHODS: dict[str, type[Method]] = {
+    "gee": GEE,
+    "wgee": WeightedGEE,
+    "efficient": Efficient,
+    "prentice": Prentice,
+    "lipsitz": Lipsitz,
+    "alr": ALR,
+    "orth": ORTH,
+    "pairwise-likelihood": PairwiseLikelihood,
+    "gee2": GEE2,
+    "transition": Transition,
+}
+
+
+def build(options: Estimator, layout: Layout) -> Method:
+    """The method that `options` describe, checked against the data that it will meet."""
+    return METHODS[choose("method", options.method, METHODS)](options, layout)

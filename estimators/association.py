@@ -1,0 +1,149 @@
+"""Models for the association of pairs, and the 2 x 2 tables that they imply."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from geesim.arrays import Array
+from geesim.batch import Covariates, Layout
+from geesim.classes import pair_index
+from geesim.errors import InputError
+from geesim.estimators.options import Estimator
+from geesim.linalg import exact_coefficients
+from geesim.pairs import PairFormula, PairMoments, joint_from_correlation, joint_from_odds_ratio
+from geesim.status import Status, first_failure, flag
+
+LARGEST_LOG_ODDS_RATIO = 15.0
+_PREFIXES = {"log-odds-ratio": "log_or", "correlation": "rho", "fisher-z": "fisher_z"}
+_SHORTHANDS = {"exchangeable": "1", "ar1": "0 + lag(visit)", "unstructured": "0 + pair(visit)"}
+
+
+@dataclass(frozen=True)
+class Tables:
+    """For each pair of classes, and each indicator a of the first and b of the second, a 2 x 2 table.
+
+    All arrays broadcast to (R, G, P, L, L): the means `a` and `b`, `p11` = P(both), and `value`, the association.
+    """
+
+    scale: str
+    a: Array
+    b: Array
+    p11: Array
+    value: Array
+
+    @cached_property
+    def inverse_cells(self) -> tuple[Array, Array, Array, Array]:
+        """1 / p11, 1 / p10, 1 / p01 and 1 / p00."""
+        a, b, p11 = self.a, self.b, self.p11
+        return 1 / p11, 1 / (a - p11), 1 / (b - p11), 1 / (1 - a - b + p11)
+
+    @cached_property
+    def v(self) -> Array:
+        """The variance of the orthogonalized residual, which is also d p11 / d log odds ratio."""
+        i11, i10, i01, i00 = self.inverse_cells
+        return 1 / (i11 + i10 + i01 + i00)
+
+    @cached_property
+    def regression(self) -> tuple[Array, Array]:
+        """The slopes of y_j y_k on y_j and y_k, the b of Qaqish, Zink and Preisser (2012), (8)."""
+        _, i10, i01, i00 = self.inverse_cells
+        return self.v * (i10 + i00), self.v * (i01 + i00)
+
+    @property
+    def covariance(self) -> Array:
+        return self.p11 - self.a * self.b
+
+    @cached_property
+    def sd_product(self) -> Array:
+        return np.sqrt(self.a * (1 - self.a) * self.b * (1 - self.b))
+
+    @property
+    def rho(self) -> Array:
+        return self.covariance / self.sd_product
+
+    @property
+    def slope(self) -> Array:
+        """d p11 / d value."""
+        if self.scale == "log-odds-ratio":
+            return self.v
+        return self.sd_product if self.scale == "correlation" else self.sd_product * (1 - self.rho**2)
+
+    @property
+    def mean_slopes(self) -> tuple[Array, Array]:
+        """d p11 / d a and d p11 / d b, at a fixed value."""
+        if self.scale == "log-odds-ratio":
+            return self.regression
+        a, b, half = self.a, self.b, 0.5 * self.covariance
+        return b + half * (1 - 2 * a) / (a * (1 - a)), a + half * (1 - 2 * b) / (b * (1 - b))
+
+
+class AssociationModel:
+    """z'alpha on a scale; or, for working = "ar1", a correlation of rho^lag."""
+
+    def __init__(self, options: Estimator, layout: Layout, default_scale: str) -> None:
+        if options.working and options.association:
+            raise InputError("give `working` or `association`, not both.")
+        if options.working and options.working not in _SHORTHANDS:
+            raise InputError(f"this method estimates the association: `working` may be {', '.join(_SHORTHANDS)}.")
+        self.serial = options.working == "ar1"
+        self.scale = options.scale or ("correlation" if self.serial else default_scale)
+        if self.serial and self.scale != "correlation":
+            raise InputError(
+                "working = 'ar1' is a model for correlations; for odds ratios use association = 'lag(visit)'."
+            )
+        if self.scale != "log-odds-ratio" and layout.levels > 2:
+            raise InputError(
+                "the association of an ordinal outcome is a global odds ratio; remove `scale` or `working`."
+            )
+        self.formula = PairFormula(options.association or _SHORTHANDS[options.working or "exchangeable"], layout)
+        if not self.formula.names:
+            raise InputError(f"no pair fills any column of the association '{self.formula.text}'.")
+        self.formula.formula.require_full_rank()
+        single = self.scale == "correlation" and (self.serial or self.formula.names == ("Intercept",))
+        self.names = ("rho",) if single else tuple(f"{_PREFIXES[self.scale]}:{name}" for name in self.formula.names)
+
+    def design(self, covariates: Covariates, first: Array, second: Array) -> Array:
+        return self.formula.design(covariates, first, second)
+
+    def predictor(self, alpha: Array, Z: Array) -> tuple[Array, Array]:
+        """The association (R, G, P) of each pair, and its derivative in alpha (R, G, P, q)."""
+        if self.serial:
+            rho = alpha[:, None, None, :]
+            return (rho**Z)[..., 0], Z * rho ** np.maximum(Z - 1, 0)
+        if len(Z) == 1:
+            return (alpha @ Z.reshape(-1, Z.shape[3]).T).reshape(len(alpha), *Z.shape[1:3]), Z
+        return (Z @ alpha[:, None, :, None])[..., 0], Z
+
+    def excess(self, step: Array, Z: Array) -> Array:
+        """The factor by which a step in alpha is too long. No log odds ratio may move by more than 1."""
+        change = np.abs(step if self.serial else self.predictor(step, Z)[0])
+        return change.reshape(len(step), -1).max(axis=1, initial=0) / (1.0 if self.scale == "log-odds-ratio" else 0.4)
+
+    def tables(self, value: Array, a: Array, b: Array, exists: Array) -> tuple[Tables, Array]:
+        """The tables for means a and b (R, G, P, L), and a status. A pair that does not exist is made independent."""
+        a, b = a[..., :, None], b[..., None, :]
+        value = (value if exists.all() else np.where(exists, value, 0.0))[..., None, None]
+        if self.scale == "log-odds-ratio":
+            infinite = flag(np.abs(value) > LARGEST_LOG_ODDS_RATIO, Status.INFINITE_ODDS_RATIO)
+            return Tables(self.scale, a, b, joint_from_odds_ratio(a, b, np.exp(value)), value), infinite
+        rho = value if self.scale == "correlation" else np.tanh(value)
+        tables = Tables(self.scale, a, b, joint_from_correlation(a, b, rho), value)
+        statuses = [
+            flag(~((inverse > 0) & (inverse < np.inf)), Status.OUT_OF_RANGE) for inverse in tables.inverse_cells
+        ]
+        return tables, first_failure(*statuses)
+
+    def truth(self, moments: PairMoments) -> dict[str, float]:
+        """The alpha that gives exactly these pairs, if there is one."""
+        first, second = pair_index(moments.means.shape[1])
+        values, exists = moments.on_scale(self.scale), moments.exists
+        Z = np.broadcast_to(self.design(moments.covariates, first, second)[0], (*exists.shape, len(self.names)))[exists]
+        values = values[exists].reshape(len(Z), -1)
+        if not np.ptp(values, axis=1).max() < 1e-8:
+            return {}
+        if self.serial:
+            rho = np.round(values[np.argmin(Z[:, 0]), 0], 11)
+            return {"rho": float(rho)} if np.abs(rho**Z - values).max() < 1e-8 else {}
+        alpha = exact_coefficients(Z, values[:, 0])
+        return {} if alpha is None else dict(zip(self.names, alpha.tolist(), strict=True))

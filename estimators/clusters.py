@@ -1,0 +1,158 @@
+"""Collapse a panel to what a model can see of it.
+
+Clusters with equal covariates and the same members observed share a pattern, and with it their means, weights and
+factorisations. Within a cluster, members that the model cannot tell apart form a class, of which only the total matters.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from geesim.arrays import Array, distinct, gather
+from geesim.batch import Covariates, Panel
+from geesim.classes import at_members, classify
+from geesim.estimators.grouping import Grouping
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """N records in G patterns of C classes, each outcome being L indicators.
+
+    Attributes
+    ----------
+    covariates, X, offset : (R, G, C), (R, G, C, p) and (R, G, C), for one member of each class.
+    members : (R, G, C), the members of each class that the working covariance spans.
+    totals : (R, N, C, L), each record's sums of indicators.
+    counts : (R, N), the clusters behind each record.
+    weights : inverse probabilities, (R, N, C) by visit or (R, N, 1) by cluster, or None.
+    seen, events : (R, G, C) and (R, G, C, L), weighted sums of members and of indicators over each pattern's clusters.
+    classes : (R, G, n), the class of each member.
+    """
+
+    covariates: dict[str, Array]
+    X: Array
+    offset: Array | None
+    members: Array
+    grouping: Grouping
+    totals: Array
+    counts: Array
+    weights: Array | None
+    seen: Array
+    events: Array
+    classes: Array
+
+    @cached_property
+    def record_members(self) -> Array:
+        return self.grouping.spread(self.members)
+
+    @property
+    def record_seen(self) -> Array:
+        return self.record_members if self.weights is None else self.record_members * self.weights
+
+    def record_residuals(self, mu: Array) -> Array:
+        """(R, N, C, L): each record's weighted totals less their expectations."""
+        residuals = self.totals - self.grouping.spread(self.members[..., None] * mu)
+        return residuals if self.weights is None else residuals * self.weights[..., None]
+
+    def weighted(self, weights: Array | None) -> "Clusters":
+        if weights is None:
+            return self
+        seen = self.grouping.total(weights, self.counts) * self.members
+        events = self.grouping.total(self.totals * weights[..., None], self.counts)
+        return replace(self, weights=weights, seen=seen, events=events)
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """A panel's records, grouped by the covariates that a model reads and the members that it spans."""
+
+    covariates: dict[str, Array]
+    spanned: Array
+    grouping: Grouping
+
+
+def find_patterns(panel: Panel, variables: Sequence[str], *, planned: bool, merge: bool = True) -> Patterns:
+    """Group records by `variables` and by the members observed, or with `planned` by the members planned."""
+    covariates = {name: panel.covariates[name] for name in variables}
+    spanned = panel.by_record(panel.planned) if planned else ~np.isnan(panel.y)
+    records = panel.y.shape[1]
+    between = [values for values in covariates.values() if values.shape[1] > 1]
+    # Covariates drawn afresh for each replicate are continuous: no two clusters share them.
+    if merge and all(len(values) == 1 for values in between) and not _mostly_distinct(between, panel):
+        kind = distinct([values[0] for values in between])[1][None] if between else np.zeros((1, 1), int)
+        kind = panel.by_record(kind)
+        shape = (max(len(kind), len(spanned)), records)
+        if spanned.all():
+            spanned = spanned[:1, :1]
+        kind, masks = (np.broadcast_to(a, shape + a.shape[2:]) for a in (kind, spanned))
+        keys = [kind.ravel()] if spanned.shape[1] == 1 else [kind.ravel(), _packed(masks)]
+        first, index = distinct(keys)
+        if len(first) < records:
+            replicate, record = np.divmod(first, records)
+            source = record if panel.pattern is None else panel.pattern[replicate % len(panel.pattern), record]
+            covariates = {name: gather(values, source[None]) for name, values in covariates.items()}
+            return Patterns(covariates, masks[replicate, record][None], Grouping(index.reshape(shape), len(first)))
+    covariates = {name: panel.by_record(values) for name, values in covariates.items()}
+    if len(spanned) > 1 and spanned.all():
+        spanned = spanned[:1]
+    spanned = np.broadcast_to(spanned, (len(spanned), records, panel.size))
+    return Patterns(covariates, spanned, Grouping(None, records))
+
+
+def _mostly_distinct(between: Sequence[Array], panel: Panel) -> bool:
+    """Whether the first thousand clusters of real data show that a search for equal ones is not worth its time."""
+    if panel.pattern is not None or not between or between[0].shape[1] < 2000:
+        return False
+    return len(distinct([values[0, :1000] for values in between])[0]) > 900
+
+
+def _packed(masks: Array) -> Array:
+    """Masks (R, N, n) as a few numbers for each record."""
+    flat = masks.reshape(-1, masks.shape[2])
+    if flat.shape[1] <= 52:
+        return flat @ 2.0 ** np.arange(flat.shape[1])
+    return np.packbits(flat, axis=1)
+
+
+def collapse(
+    panel: Panel,
+    patterns: Patterns,
+    design: Callable[[Covariates], tuple[Array, Array | None]],
+    indicators: Array,
+    *,
+    classes: bool,
+) -> Clusters:
+    """Total the `indicators` (R, N, n, L) by pattern and, with `classes`, by class of members."""
+    covariates, grouping = patterns.covariates, patterns.grouping
+    members, totals = patterns.spanned.astype(float), indicators
+    of_member = np.arange(panel.size)[None, None]
+    if classes and (found := classify(list(covariates.values()), panel.size)):
+        of_member, representative = found
+        covariates = {name: at_members(values, representative) for name, values in covariates.items()}
+        members = _by_class(members[..., None], of_member, representative.shape[2])[..., 0]
+        totals = _by_class(indicators, grouping.spread(of_member), representative.shape[2])
+    X, offset = design(covariates)
+    shape = (grouping.size, members.shape[2])
+    X = np.ascontiguousarray(np.broadcast_to(X, (len(X), *shape, X.shape[3])))
+    ones = np.ones((1, 1))
+    counts = ones if grouping.index is None and (panel.counts == 1).all() else panel.counts
+    seen = members if counts is ones else members * grouping.total(ones, counts)[..., None]
+    if counts is not ones and not (occurs := seen.any(axis=2, keepdims=True)).all():
+        members = members * occurs  # a pattern that a replicate does not hold must not make its fit fail
+    events = grouping.total(totals, counts)
+    return Clusters(covariates, X, offset, members, grouping, totals, panel.counts, None, seen, events, of_member)
+
+
+def _by_class(values: Array, of_member: Array, width: int) -> Array:
+    """Sums of `values` (R, N, n, L) over the members of each class, as (R, N, C, L)."""
+    leading = np.broadcast_shapes(values.shape[:2], of_member.shape[:2])
+    size, L = values.shape[2:]
+    values = np.broadcast_to(values, (*leading, size, L)).reshape(-1, size, L)
+    if of_member.shape[:2] != (1, 1):
+        of_member = np.broadcast_to(of_member, (*leading, size))
+    elif L == 1:
+        return (values[..., 0] @ np.eye(width)[of_member[0, 0]]).reshape(*leading, width, 1)
+    sums = Grouping(of_member.reshape(-1, size), width).total(values, np.ones((1, size)))
+    return sums.reshape(*leading, width, L)

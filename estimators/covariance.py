@@ -1,0 +1,91 @@
+"""Sandwich covariances, A^-1 (sum of u u') A^-T, with and without small-sample corrections.
+
+A is the bread, and u and A_i are what one cluster adds to the estimating function and to A. The corrections are
+usually written with a cluster's leverage matrix H. Woodbury's identity turns them into these, of the size of A:
+
+    bc1  (I - A_i A^-1)^(-1/2) u                     Kauermann and Carroll (2001)
+    bc2  A (A - A_i)^-1 u                            Mancl and DeRouen (2001); Perin (2009), (3.5) and (3.6)
+    bc3  diag(1 - min(0.75, A_i A^-1))^(-1/2) u      Fay and Graubard (2001)
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from geesim import linalg
+from geesim.arrays import Array, diagonal, transpose
+from geesim.estimators.equations import Term, record_breads
+
+
+def _kauermann_carroll(u: Array, own: Array, bread: Array) -> Array:
+    leverage = own @ linalg.invert(bread)[0]
+    return (linalg.inverse_square_root(np.eye(u.shape[-1]) - leverage) @ u[..., None])[..., 0]
+
+
+def _mancl_derouen(u: Array, own: Array, bread: Array) -> Array:
+    others = bread - own
+    change, full_rank = linalg.solve(others, u[..., None], 1e-10)
+    full_rank &= (np.abs(diagonal(others)) > 1e-10 * np.abs(diagonal(bread))).all(axis=-1)
+    return np.where(full_rank[..., None], change[..., 0] @ transpose(bread[:, 0]), np.nan)
+
+
+def _fay_graubard(u: Array, own: Array, bread: Array) -> Array:
+    leverage = (own * transpose(linalg.invert(bread)[0])).sum(axis=-1)
+    return u / np.sqrt(1 - np.minimum(leverage, 0.75))
+
+
+CORRECTIONS = {"bc1": _kauermann_carroll, "bc2": _mancl_derouen, "bc3": _fay_graubard}
+
+
+@dataclass(frozen=True)
+class Contributions:
+    """What one cluster of each record of a panel adds to k estimating equations."""
+
+    terms: Sequence[Term]
+    k: int
+
+    @cached_property
+    def _records(self) -> list[tuple[Array, Array]]:
+        return [term.by_record() for term in self.terms]
+
+    @property
+    def counts(self) -> Array:
+        return self.terms[0].clusters.counts
+
+    @cached_property
+    def scores(self) -> Array:
+        """(R, N, k)"""
+        parts = [t.clusters.grouping.combine(t.W, e) for t, (_, e) in zip(self.terms, self._records, strict=True)]
+        if len(parts) == 1:
+            return parts[0]
+        scores = np.zeros((*parts[0].shape[:2], self.k))
+        for term, part in zip(self.terms, parts, strict=True):
+            scores[..., term.rows] += part
+        return scores
+
+    @cached_property
+    def breads(self) -> Array:
+        """(R, N, k, k), zero for a record that does not occur."""
+        breads = np.zeros((*self.scores.shape, self.k))
+        for term, (seen, _) in zip(self.terms, self._records, strict=True):
+            index = term.clusters.grouping.positions
+            breads[..., term.rows, term.columns] += record_breads(term, seen * (self.counts > 0)[..., None], index)
+        return breads
+
+    def corrected(self, name: str, bread: Array, blocks: Sequence[slice]) -> Array:
+        """The scores after a correction, made to each block of equations on its own."""
+        parts = [CORRECTIONS[name](self.scores[..., b], self.breads[..., b, b], bread[:, None, b, b]) for b in blocks]
+        return np.concatenate(parts, axis=-1)
+
+
+def outer_sum(a: Array, b: Array, counts: Array) -> Array:
+    """The sum over records of counts a b', for a (R, N, j) and b (R, N, k)."""
+    return transpose(a if (counts == 1).all() else a * counts[..., None]) @ b
+
+
+def sandwich(bread: Array, panels: Sequence[Contributions], scores: Callable[[Contributions], Array]) -> Array:
+    meat = sum(outer_sum(u := scores(panel), u, panel.counts) for panel in panels)
+    inverse, full_rank = linalg.invert(bread)
+    return np.where(full_rank[:, None, None], inverse @ meat @ transpose(inverse), np.nan)

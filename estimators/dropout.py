@@ -1,0 +1,228 @@
+"""Inverse probability weights for monotone dropout, and what their estimation does to a sandwich.
+
+lambda_t is the probability of staying at visit t for those seen at the one before (Perin 2009, 2.2.1). It is modelled
+here as in the dissertation; users state and see the logit of leaving, which has the opposite sign.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.special import expit
+
+from geesim import linalg
+from geesim.arrays import Array, join, ratio, transpose
+from geesim.batch import Batch, Layout, Panel
+from geesim.errors import InputError
+from geesim.estimators.clusters import find_patterns
+from geesim.estimators.covariance import Contributions, outer_sum
+from geesim.estimators.logistic import Logistic, logistic
+from geesim.estimators.nonignorable import offset_fit
+from geesim.estimators.risk import RiskSet, risk_sets
+from geesim.families import FAMILIES
+from geesim.formulas import variables
+from geesim.history import as_covariate, from_visit, learn_with_outcomes
+from geesim.status import Status, flag
+
+LARGEST_SATURATED = 2048
+
+
+@dataclass(frozen=True)
+class DropoutFit:
+    """Fitted probabilities of staying.
+
+    Attributes
+    ----------
+    stay : (R, N, T), lambda_t for each record, and 1 where it is not at risk.
+    cell_stay : for each risk set (R, M), lambda_t of its cells (at a current outcome of 0, if that matters).
+    designs : for each risk set (R, M, k), the derivative of logit lambda_t; empty when nothing was estimated.
+    influence : under nonignorable dropout, gives what each record (R, N, k) adds to the coefficients.
+    """
+
+    panel: Panel
+    stay: Array
+    status: Array
+    sets: Sequence[RiskSet] = ()
+    cell_stay: Sequence[Array] = ()
+    designs: Sequence[Array] = ()
+    regression: Logistic | None = None
+    influence: Callable[[], Array] | None = None
+
+    @cached_property
+    def observation_weights(self) -> Array:
+        """(R, N, T): R_t / (lambda_2 ... lambda_t), the diagonal of Delta in (2.3)."""
+        used = ~np.isnan(self.panel.y) & (self.panel.counts != 0)[..., None]
+        return np.where(used, 1 / np.cumprod(self.stay, axis=2), 0.0)
+
+    @cached_property
+    def cluster_weights(self) -> Array:
+        """(R, N, 1): one over the probability of the observed time of leaving (Chowdhury and Sinha, (2.10))."""
+        observed = ~np.isnan(self.panel.y)
+        leaves = ~observed & np.roll(observed, 1, axis=2) & self.panel.by_record(self.panel.planned)
+        probability = np.where(observed, self.stay, np.where(leaves, 1 - self.stay, 1.0)).prod(axis=2)
+        return np.where(self.panel.counts != 0, 1 / probability, 0.0)[..., None]
+
+    @cached_property
+    def scores(self) -> Array:
+        """(R, N, k): the P of (2.10), each record's score for the dropout model."""
+        return self._along_designs([risk.stays - self.stay[..., risk.t] for risk in self.sets])
+
+    def _along_designs(self, multipliers: Sequence[Array]) -> Array:
+        """Each record's sum, over the visits at which it is at risk, of a multiplier (R, N) times the design."""
+        total = np.zeros((*self.stay.shape[:2], self.designs[0].shape[2]))
+        for risk, X, multiplier in zip(self.sets, self.designs, multipliers, strict=True):
+            risk.cells.combine(X[:, :, None], np.where(risk.at_risk, multiplier, 0.0)[..., None], into=total)
+        return total
+
+    def allow_for_estimation(self, u: Array, contributions: Contributions) -> Array:
+        """The records' estimating functions u (R, N, p), changed so that their sandwich allows for fitted weights."""
+        if not self.designs:
+            return u
+        counts = self.panel.counts
+        if self.influence is None:  # the residual from regressing u on the dropout scores, as in (2.10)
+            P = self.scores
+            return u - P @ linalg.solve(outer_sum(P, P, counts), outer_sum(P, u, counts), 1e-10)[0]
+        # The fit is no maximum likelihood, so the derivative of u in the coefficients is taken directly.
+        (term,) = contributions.terms
+        by_visit = term.clusters.grouping.spread(term.W) * term.by_record()[1][..., None]
+        onwards = np.cumsum(by_visit[:, :, ::-1], axis=2)[:, :, ::-1]
+        derivative = sum(
+            outer_sum(onwards[:, :, risk.t] * (self.stay[..., risk.t, None] - 1), _of_records(risk, X), counts)
+            for risk, X in zip(self.sets, self.designs, strict=True)
+        )
+        return u + self.influence() @ transpose(np.asarray(derivative))
+
+
+def _of_records(risk: RiskSet, values: Array) -> Array:
+    values = risk.cells.spread(values)
+    return np.broadcast_to(values, (len(values), risk.at_risk.shape[1], values.shape[2]))
+
+
+class DropoutModel:
+    """A pooled logistic model in covariates and `previous`; or "saturated"; or "true", the generating probabilities.
+
+    `cell_variables` are further covariates that the cells of the risk sets must keep apart. `current` fixes the log
+    odds ratio of leaving for the current outcome.
+    """
+
+    def __init__(
+        self, text: str, layout: Layout, cell_variables: Sequence[str], current: float = 0.0, *, merge: bool = False
+    ) -> None:
+        self.text, self.layout, self.current = text, layout, current
+        self.merge = merge or text == "saturated"
+        self.formula = None
+        if layout.largest < 2:
+            raise InputError("a dropout model needs at least two visits.")
+        if text not in ("true", "saturated"):
+            if "current" in variables(text):
+                raise InputError(
+                    "a fitted dropout model cannot read `current`, which is unseen when a subject leaves. "
+                    "Fix its coefficient with the option `current`."
+                )
+            self.formula = learn_with_outcomes(text, layout, ["previous"])
+            if "offset(" in text or not self.formula.names:
+                raise InputError(f"the dropout model '{text}' needs a column to estimate, and takes no offset.")
+            self.formula.require_full_rank()
+        own = [name for name in self.formula.variables if name != "previous"] if self.formula else []
+        self.variables = tuple(sorted({*own, *cell_variables}))
+        if current and (self.formula is None or layout.family != "binomial"):
+            raise InputError("`current` needs a binary outcome and a formula for the dropout model.")
+        if self.merge:
+            self._require_few_cells()
+
+    def _require_few_cells(self) -> None:
+        panel, layout = self.layout.panels[0], self.layout
+        patterns = find_patterns(panel, self.variables, planned=True).grouping.size
+        if not FAMILIES[layout.family].categorical or set(self.variables) & set(layout.continuous):
+            raise InputError("a saturated model needs discrete outcomes and covariates; give a formula instead.")
+        if (cells := patterns * sum(layout.levels**t for t in range(1, panel.size))) > LARGEST_SATURATED:
+            raise InputError(
+                f"a saturated model would have {cells:,} cells, above the limit of {LARGEST_SATURATED:,}; "
+                "give a formula instead."
+            )
+
+    def risk_sets(self, batch: Batch) -> list[RiskSet]:
+        (panel,) = batch.panels
+        shared = len(panel.y) == 1 and all(len(values) == 1 for values in panel.covariates.values())
+        merge = self.merge or (shared and FAMILIES[self.layout.family].categorical)
+        return batch.once(("risk", self.variables, merge), lambda: risk_sets(panel, self.variables, merge=merge))
+
+    def fit(self, batch: Batch) -> DropoutFit:
+        return batch.once(("dropout", self.text, self.variables, self.current, self.merge), lambda: self._fit(batch))
+
+    def _fit(self, batch: Batch) -> DropoutFit:
+        (panel,) = batch.panels
+        sound = np.zeros(batch.replicates, int)
+        if self.text == "true":
+            return DropoutFit(panel, np.ones_like(panel.y) if panel.stay is None else panel.stay, sound)
+        sets = self.risk_sets(batch)
+        if self.formula is None:
+            # Shares, since a logistic fit would separate. A cell that nobody survives passes no weight on.
+            shares = [ratio(risk.stayed, risk.trials, 1.0) for risk in sets]
+            edges = np.cumsum([risk.cells.size for risk in sets])
+            designs = np.split(np.eye(edges[-1])[None], edges[:-1], axis=1)
+            return DropoutFit(panel, _by_record(sets, shares), sound, sets, shares, designs)
+        covariates = {name: panel.by_record(from_visit(values, 1)) for name, values in panel.covariates.items()}
+        X, _ = self.formula.design(covariates | {"previous": as_covariate(panel.y[..., :-1], self.layout)})
+        designs = [risk.of_cells(X[:, :, (risk.t - 1) % X.shape[2]]) for risk in sets]
+        if not self.current:
+            return self._regress(batch, sets, designs)
+        by_record = [_of_records(risk, X) for risk, X in zip(sets, designs, strict=True)]
+        regression, influence = offset_fit(sets, by_record, -self.current, tolerance(batch))
+        eta = [(X @ regression.coefficients[..., None])[..., 0] for X in designs]
+        return self._assemble(panel, sets, designs, regression, eta, influence)
+
+    def extend(self, batch: Batch, base: DropoutFit, Q: Sequence[Array]) -> DropoutFit:
+        """The model (2.9), which adds the covariates Q, (R, M, p) for each risk set, to that of `base`."""
+        designs = [join(pair, axis=2) for pair in zip(base.designs, Q, strict=True)]
+        assert base.regression is not None
+        start = np.pad(base.regression.coefficients, ((0, 0), (0, Q[0].shape[2])))
+        return self._regress(batch, base.sets, designs, np.broadcast_to(start, (len(Q[0]), start.shape[1])))
+
+    def _regress(
+        self, batch: Batch, sets: Sequence[RiskSet], designs: Sequence[Array], start: Array | None = None
+    ) -> DropoutFit:
+        """Maximum likelihood. With `current`, those who stay count exp(current y) times, which keeps the score unbiased."""
+        (panel,) = batch.panels
+        tilts = [risk.stays * np.exp(self.current * np.nan_to_num(panel.y[..., risk.t])) for risk in sets]
+        stayed = [risk.total(tilt) if self.current else risk.stayed for risk, tilt in zip(sets, tilts, strict=True)]
+        trials = [risk.trials - risk.stayed + events for risk, events in zip(sets, stayed, strict=True)]
+        X, events, size = (join(parts, axis=1) for parts in (designs, stayed, trials))
+        regression = logistic(X, events, size, tolerance(batch), start)
+        eta = np.split(regression.eta, np.cumsum([risk.cells.size for risk in sets])[:-1], axis=1)
+
+        def influence() -> Array:
+            chances = [risk.cells.spread(p) for risk, p in zip(sets, fit.cell_stay, strict=True)]
+            residuals = [t * (1 - p) - ~risk.stays * p for risk, t, p in zip(sets, tilts, chances, strict=True)]
+            return fit._along_designs(residuals) @ linalg.solve(regression.information, np.eye(X.shape[2]), 1e-10)[0]
+
+        fit = self._assemble(panel, sets, designs, regression, eta, influence if self.current else None)
+        return fit
+
+    def _assemble(
+        self,
+        panel: Panel,
+        sets: Sequence[RiskSet],
+        designs: Sequence[Array],
+        regression: Logistic,
+        eta: Sequence[Array],
+        influence: Callable[[], Array] | None,
+    ) -> DropoutFit:
+        cell_stay = [expit(part) for part in eta]
+        stay = _by_record(sets, cell_stay)
+        if self.current:
+            stay = stay / (stay + (1 - stay) * np.exp(self.current * np.nan_to_num(panel.y)))
+        status = flag(~regression.converged, Status.DROPOUT_MODEL_FAILED)
+        return DropoutFit(panel, stay, status, sets, cell_stay, designs, regression, influence)
+
+
+def tolerance(batch: Batch) -> float:
+    return 1e-15 if batch.exact else 1e-11
+
+
+def _by_record(sets: Sequence[RiskSet], cell_stay: Sequence[Array]) -> Array:
+    stay = np.ones((len(cell_stay[0]), sets[0].at_risk.shape[1], len(sets) + 1))
+    for risk, probability in zip(sets, cell_stay, strict=True):
+        stay[..., risk.t] = np.where(risk.at_risk, risk.cells.spread(probability), 1.0)
+    return stay

@@ -1,0 +1,185 @@
+"""The semiparametric efficient estimator of Robins and Rotnitzky (1995), in the form of Perin (2009), section 2.2."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geesim import linalg
+from geesim.arrays import Array, distinct, join, ratio, transpose
+from geesim.batch import Layout
+from geesim.classes import pair_index
+from geesim.errors import InputError
+from geesim.estimators import precision
+from geesim.estimators.ancillary import expected_residuals
+from geesim.estimators.clusters import Clusters
+from geesim.estimators.dropout import DropoutFit, DropoutModel, tolerance
+from geesim.estimators.gee import WeightedGEE
+from geesim.estimators.method import Evaluation, Fits, Method, Setting
+from geesim.estimators.options import Estimator
+from geesim.estimators.solver import Root
+from geesim.formulas import Formula, variables
+from geesim.status import Status, first_failure, flag
+
+CYCLES = 50
+
+
+@dataclass(frozen=True)
+class Optimal:
+    """Weighted clusters, the matrix A (R, G, T, T) of each pattern, and where A had to be pooled (R,)."""
+
+    clusters: Clusters
+    A: Array
+    pooled: Array
+
+
+class Efficient(Method):
+    """Solves sum D' A^-1 Delta (y - mu) = 0, (2.3) with (2.7), weighted by the extended dropout model (2.9).
+
+    One cycle starts from weighted GEE and estimates G, then U (2.12), A (2.15), Q, the weights and beta. A saturated
+    dropout model gives the simple case of section 2.2.5, which Q cannot improve; a formula gives that of 2.2.6.
+
+    The variance is (2.10), with the scores of Q's coefficients among the P. Without them, as printed, it is too large.
+    """
+
+    summary = "semiparametric efficient estimator under dropout"
+    accepts = frozenset({"dropout", "auxiliary", "ancillary", "iterate", "current"})
+    families = ("binomial", "poisson", "gaussian", "gamma")
+    by_visit = True
+
+    def __init__(self, options: Estimator, layout: Layout) -> None:
+        if options.dropout in (None, "true"):
+            raise InputError("the efficient estimator fits its dropout model; give `dropout` a formula or 'saturated'.")
+        self.saturated = (options.ancillary or ("saturated" if options.dropout == "saturated" else "")) == "saturated"
+        super().__init__(options, layout)
+        self.diagnostics += ("pooled_A",)
+        self._preliminary = WeightedGEE(
+            Estimator(method="wgee", mean=options.mean, link=options.link, dropout="true"), layout
+        )
+        self._between = _varies_between(self.mean.formula, layout)
+        self._auxiliary_between = _varies_between(self.auxiliary, layout)
+        reference = layout.panels[0]
+        B = self._baseline(self.mean.design(reference.covariates)[0], reference.planned)[0]
+        interpolates = self.saturated or len(distinct([B])[0]) <= B.shape[1] - len(linalg.aliased_columns(B))
+        self._margin = 0.0 if interpolates else 0.2
+
+    def _dropout_model(self, text: str) -> DropoutModel:
+        named = () if text == "saturated" else variables(text)
+        implied = [f"`{name}`" for name in named if name in self.layout.names and name not in self.variables]
+        self.auxiliary = Formula.of_members(self.options.auxiliary or " + ".join(["1", *implied]), self.layout)
+        cells = (*self.variables, *self.auxiliary.variables)
+        return DropoutModel(text, self.layout, cells, self.options.current or 0, merge=self.saturated)
+
+    def fit_from(self, start: Root, size: Array, setting: Setting) -> Fits:
+        assert self.dropout is not None and setting.dropout is not None
+        base, unweighted = setting.dropout, self.collapse(setting.batch)
+        root = self._preliminary.find_root(setting.clusters, setting, start, size)
+        size = setting.clusters[0].seen.sum(axis=(1, 2))  # A is on the scale of the outcome
+        for cycle in range(CYCLES if self.options.iterate else 1):
+            assert setting.dropout is not None
+            optimal, dropout = self._update(root.theta, setting.clusters[0], base, setting.dropout, setting)
+            setting = replace(setting, clusters=self.weighted(unweighted, dropout), dropout=dropout)
+            optimal = replace(optimal, clusters=setting.clusters[0])
+            before = replace(root, status=first_failure(root.status, dropout.status))
+            root = self.find_root(optimal, setting, before, size)
+            if self.options.iterate:
+                change = self.mean.predictor(root.theta - before.theta, optimal.clusters.X, None)
+                scale = np.abs(self.mean.predictor(root.theta, optimal.clusters.X, None)).max(axis=(1, 2, 3)) + 1
+                running = (root.status == 0) & (np.abs(change).max(axis=(1, 2, 3)) > 100 * setting.tolerance * scale)
+                if not running.any():
+                    break
+                if cycle == CYCLES - 1:
+                    root = replace(root, status=first_failure(root.status, flag(running, Status.ITERATION_LIMIT)))
+        return self.finish(root, optimal, setting)
+
+    def _update(
+        self, beta: Array, clusters: Clusters, base: DropoutFit, dropout: DropoutFit, setting: Setting
+    ) -> tuple[Optimal, DropoutFit]:
+        """A and the extended dropout model, from the current beta and weights."""
+        assert self.dropout is not None
+        margins = self.mean.margins(np.nan_to_num(beta), clusters)
+        weights = dropout.observation_weights
+        weighted_residuals = clusters.record_residuals(margins.mu)[..., 0]
+        covariates = self._regressors(clusters, base)
+        G = expected_residuals(base.sets, weighted_residuals, weights, covariates, tolerance(setting.batch))
+
+        U = weighted_residuals.copy()  # (2.12), in which w_t (R_t - lambda_t R_t-1) = w_t R_t - w_t-1 R_t-1
+        for risk, expected in zip(base.sets, G, strict=True):
+            multiplier = np.where(risk.at_risk, weights[..., risk.t - 1] - weights[..., risk.t], 0.0)
+            risk.cells.combine(expected[:, :, None], multiplier[..., None], into=U)
+        optimal = self._second_moments(U, clusters)
+        if base.regression is None:
+            return optimal, base
+
+        D_optimal = self._optimal_weights(optimal, margins.D)[0][:, :, :, 0]
+        Q = []
+        for risk, expected, stay in zip(base.sets, G, dropout.cell_stay, strict=True):
+            w = risk.average(weights[..., risk.t - 1]) / np.maximum(stay, 1e-12)
+            of_cells = D_optimal if D_optimal.shape[1] == 1 else risk.of_patterns(D_optimal, clusters.grouping.index)
+            product = (
+                expected @ of_cells[:, 0] if of_cells.shape[1] == 1 else (expected[:, :, None] @ of_cells)[:, :, 0]
+            )
+            Q.append(np.nan_to_num(w[..., None] * product, posinf=0, neginf=0))
+        return optimal, self.dropout.extend(setting.batch, base, Q)
+
+    def _regressors(self, clusters: Clusters, base: DropoutFit) -> list[Array] | None:
+        """For each risk set, the covariates (R, M, T, k) of the ancillary models for each later visit."""
+        if self.saturated:
+            return None
+        auxiliary = self.auxiliary.design(base.panel.covariates)[0][..., self._auxiliary_between]
+        regressors = []
+        for risk in base.sets:
+            X = risk.of_patterns(clusters.X[..., self._between], clusters.grouping.index)
+            V = risk.of_patterns(auxiliary[:, :, risk.t % auxiliary.shape[2], None], base.panel.pattern)
+            regressors.append(join([X, V], axis=3))
+        return regressors
+
+    def _second_moments(self, U: Array, clusters: Clusters) -> Optimal:
+        """A = E(U U' | X): by pattern when saturated, and otherwise by the regressions (2.15).
+
+        A regression that extrapolates can give a nearly singular matrix, and so one subject all the weight. A replicate
+        in which some A is not above a fifth of the pooled A (or, if nothing is extrapolated, not positive definite)
+        uses the pooled A throughout. That costs efficiency but not consistency, and `pooled_A` records it.
+        """
+        grouping, planned, T = clusters.grouping, clusters.members, U.shape[2]
+        clusters_in = grouping.total(np.ones((1, 1)), clusters.counts)
+        if grouping.size == 1:
+            sums = (transpose(U * clusters.counts[..., None]) @ U)[:, None]
+        else:
+            sums = grouping.total(U[..., :, None] * U[..., None, :], clusters.counts)
+        both = planned[..., :, None] * planned[..., None, :]
+        due = clusters_in[..., None, None] * both
+        pooled = sums.sum(axis=1, keepdims=True) / due.sum(axis=1, keepdims=True)
+        if self.saturated:
+            A = np.where(due > 0, sums / due, pooled)
+        else:
+            A = np.empty_like(sums)
+            B = self._baseline(clusters.X, planned)
+            for k in range(T):  # each element is regressed among the subjects due at the later of its two visits
+                weighted = transpose(B * (clusters_in * planned[..., k])[..., None])
+                theta, _ = linalg.solve(weighted @ B, transpose(B) @ sums[:, :, k, : k + 1], 1e-10)
+                A[:, :, k, : k + 1] = A[:, :, : k + 1, k] = B @ theta
+        fails = ~linalg.positive_definite(np.where(both > 0, A - self._margin * pooled, np.eye(T))).all(axis=1)
+        return Optimal(clusters, np.where(fails[:, None, None, None], pooled, A), fails.astype(float))
+
+    def _baseline(self, X: Array, planned: Array) -> Array:
+        """The X^(b) of (2.15), (R, G, k): a one, and each cluster's averages of the columns that vary between clusters."""
+        planned = planned[..., None]
+        averages = ratio((X[..., self._between] * planned).sum(axis=2), planned.sum(axis=2))
+        return join([np.ones((1, 1, 1)), averages], axis=2)
+
+    def _optimal_weights(self, optimal: Optimal, D: Array) -> tuple[Array, Array]:
+        visit, (first, second) = np.arange(D.shape[2]), pair_index(D.shape[2])
+        own, cross = optimal.A[:, :, visit, visit, None, None], optimal.A[:, :, first, second, None, None]
+        return precision.general(own, cross, optimal.clusters.members, D)
+
+    def evaluate(self, theta: Array, data: Optimal, setting: Setting) -> Evaluation:
+        margins = self.mean.margins(theta, data.clusters)
+        W, status = self._optimal_weights(data, margins.D)
+        status = first_failure(margins.status, status)
+        return Evaluation([[margins.term(W)]], status, {"pooled_A": data.pooled}, {"A": data.A})
+
+
+def _varies_between(formula: Formula, layout: Layout) -> Array:
+    """Which columns of a design differ between clusters."""
+    X, _ = formula.design(layout.panels[0].covariates)
+    return np.asarray((X[:1, :1] != X).any(axis=(0, 1, 2)))

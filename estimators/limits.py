@@ -1,0 +1,65 @@
+"""Large-sample limits, from the same code that fits data.
+
+An estimator is a smooth function of the counts of the records. At their expectations it gives its limit, and its
+derivatives in the counts are its influence values. Differentiating the whole fit numerically is the delta method on all
+the stacked equations, with every nuisance parameter included.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from geesim.arrays import Array, diagonal
+from geesim.batch import Batch, Panel
+from geesim.estimators.method import Method
+
+
+@dataclass(frozen=True)
+class Limits:
+    """For each of S laws: the limits (S, k) of the parameters and then the diagnostics, and their true covariance.
+
+    `sandwiches` holds the limit of each covariance estimator, for the parameters alone. Covariances are those of an
+    estimate from the expected counts.
+    """
+
+    values: Array
+    covariance: Array
+    sandwiches: dict[str, Array]
+    status: Array
+
+    @property
+    def variances(self) -> Array:
+        return diagonal(self.covariance)
+
+
+def large_sample(method: Method, panel: Panel, strata: Array) -> Limits:
+    """Limits for a panel whose `counts` (S, N) are expectations under S laws.
+
+    `strata` (N,) numbers the groups of records whose totals the design fixes; influence values are centred in each.
+    """
+    expected = panel.counts
+    S, N = expected.shape
+    centre = method.fit(Batch((panel,), S, exact=True))
+    k = len(method.parameters) + len(method.diagnostics)
+
+    # A record's share of the variance goes with the root of its probability, and so does the step.
+    total = expected.sum(axis=1, keepdims=True)
+    steps = np.minimum(1e-4 * np.sqrt(expected * total), 1e-2 * expected).ravel()
+    influence = np.zeros((S * N, k))
+    moved = np.flatnonzero(expected.ravel() > 1e-14 * total.max())
+    for part in np.array_split(moved, max(1, len(moved) * N * panel.size // 200_000)):
+        law, record = np.divmod(part, N)
+        counts = np.tile(expected[law], (2, 1))
+        counts[np.arange(2 * len(part)), np.tile(record, 2)] += np.concatenate([steps[part], -steps[part]])
+        fits = method.fit(Batch((replace(panel, counts=counts),), len(counts), exact=True), covariances=[])
+        up, down = np.split(np.column_stack([fits.estimates, *fits.diagnostics.values()]), 2)
+        influence[part] = (up - down) / (2 * steps[part, None])
+
+    influence = influence.reshape(S, N, k)
+    for stratum in np.unique(strata):
+        inside = strata == stratum
+        share = expected[:, inside] / expected[:, inside].sum(axis=1, keepdims=True)
+        influence[:, inside] -= share[:, None, :] @ influence[:, inside]
+    covariance = np.swapaxes(influence * expected[..., None], 1, 2) @ influence
+    values = np.column_stack([centre.estimates, *centre.diagnostics.values()])
+    return Limits(values, covariance, centre.covariances, centre.status)

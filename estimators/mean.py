@@ -1,0 +1,172 @@
+"""The model for the mean, which every method shares."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from geesim.arrays import Array
+from geesim.batch import Covariates, Layout
+from geesim.compiled import kernel
+from geesim.errors import InputError, choose
+from geesim.estimators.clusters import Clusters
+from geesim.estimators.equations import Term, normal_equations
+from geesim.estimators.grouping import flatten
+from geesim.families import FAMILIES, LINKS
+from geesim.formulas import Formula
+from geesim.linalg import solve
+from geesim.status import Status, first_failure, flag
+
+
+@dataclass(frozen=True)
+class Margins:
+    """The means `mu` (R, G, C, L) of the indicators at given coefficients, and the inverse link's `slope` at each."""
+
+    model: "MeanModel"
+    clusters: Clusters
+    mu: Array
+    slope: Array
+    status: Array
+
+    @cached_property
+    def variance(self) -> Array:
+        return self.model.family.variance(self.mu)
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.sqrt(self.variance)
+
+    @cached_property
+    def D(self) -> Array:
+        """(R, G, C, L, p), the derivative of `mu` in the coefficients."""
+        D = np.empty((*self.mu.shape, len(self.model.names)))
+        _derivative(D.reshape(*D.shape[:3], -1), self.slope, self.clusters.X, self.model.by_level)
+        return D
+
+    @property
+    def own(self) -> Array:
+        """(R, G, C, L, L), the covariance of one member's indicators."""
+        mu, L = self.mu, self.mu.shape[3]
+        if L == 1:
+            return self.variance[..., None]
+        level = np.arange(L)
+        both = mu[..., None] * np.eye(L) if self.model.by_level else mu[..., np.minimum.outer(level, level)]
+        return both - mu[..., :, None] * mu[..., None, :]
+
+    def term(self, W: Array) -> Term:
+        """The estimating function that sums W' (y - mu) over members, for W (R, G, C, L, k)."""
+        clusters = self.clusters
+        return Term(
+            flatten(W, True),
+            flatten(self.D, True),
+            clusters.seen,
+            flatten(clusters.events - clusters.seen[..., None] * self.mu),
+            clusters,
+            lambda: (clusters.record_seen, flatten(clusters.record_residuals(self.mu))),
+        )
+
+
+class MeanModel:
+    """g(mu) = x'beta + offset, or for an ordinal outcome g(P(y <= c)) = cut_c + x'beta + offset.
+
+    An ordinal outcome is read as its L cumulative indicators or, `by_level`, as those of its first L levels.
+    """
+
+    def __init__(self, formula: Formula, layout: Layout, link: str | None, *, by_level: bool = False) -> None:
+        self.formula, self.family = formula, FAMILIES[layout.family]
+        self.link = LINKS[choose(f"{layout.family} link", link or self.family.links[0], self.family.links)]
+        self.ordinal = layout.family == "ordinal"
+        self.cuts = layout.levels - 1 if self.ordinal else 0
+        self.by_level = by_level and self.cuts > 1
+        if not formula.names:
+            raise InputError(f"the formula '{formula.text}' has no column to estimate.")
+        formula.require_full_rank()
+        if self.ordinal and formula.names[0] != "Intercept":
+            raise InputError(f"the cutpoints take the place of the intercept; remove '0 +' from '{formula.text}'.")
+        cuts = tuple(f"cut{c + 1}" for c in range(self.cuts))
+        self.names = cuts + formula.names[self.ordinal :]
+
+    def design(self, covariates: Covariates) -> tuple[Array, Array | None]:
+        X, offset = self.formula.design(covariates)
+        return X[..., self.ordinal :], offset
+
+    def indicators(self, y: Array) -> Array:
+        """(R, N, n, L), with zeros for a missing outcome."""
+        if not self.ordinal:
+            missing = np.isnan(y)
+            return (np.where(missing, 0.0, y) if missing.any() else y)[..., None]
+        levels = np.arange(1, self.cuts + 1)
+        return (y[..., None] == levels if self.by_level else y[..., None] <= levels).astype(float)
+
+    def predictor(self, beta: Array, X: Array, offset: Array | None) -> Array:
+        """(R, G, C, L), from beta (R, p) and X (R, G, C, p)."""
+        slopes, (_, G, C, k) = beta[:, self.cuts :], X.shape
+        eta = slopes @ X.reshape(G * C, k).T if len(X) == 1 else X.reshape(len(X), G * C, k) @ slopes[..., None]
+        eta = eta.reshape(len(beta), G, C, 1)
+        if offset is not None:
+            eta = eta + offset[..., None]
+        return eta + beta[:, None, None, : self.cuts] if self.ordinal else eta
+
+    def margins(self, beta: Array, clusters: Clusters) -> Margins:
+        mu, slope = self.link.inverse(self.predictor(beta, clusters.X, clusters.offset))
+        status = np.zeros(len(beta), int)
+        if self.cuts > 1:
+            status = flag(np.diff(beta[:, : self.cuts]) <= 0, Status.OUT_OF_RANGE)
+            if self.by_level:
+                mu = np.maximum(np.diff(mu, prepend=0.0), 1e-18)
+        elif self.link.name not in ("logit", "probit", "cloglog"):
+            low, high = self.family.bounds
+            outside = ~((mu > low) & (mu < high))
+            status = flag(outside & (clusters.members[..., None] > 0), Status.OUT_OF_RANGE)
+            mu, slope = np.where(outside, 0.5, mu), np.where(outside, 0.0, slope)
+        return Margins(self, clusters, mu, slope, status)
+
+    def first_guess(self, data: Sequence[Clusters], replicates: int) -> tuple[Array, Array, Array, Array]:
+        """A starting value, a safe value to fall back on, the data's size in units of variance, and a status."""
+        seen = np.zeros(replicates) + sum(flatten(part.seen).sum(axis=(1, 2)) for part in data)
+        average = sum(np.einsum("rgcl->rl", part.events) for part in data) / seen[:, None]
+        if self.ordinal:
+            cumulative = np.cumsum(average, axis=1) if self.by_level else average
+            beta = np.pad(self.link.forward(cumulative), ((0, 0), (0, len(self.names) - self.cuts)))
+            shares = np.diff(cumulative, prepend=0.0, append=1.0)
+            return beta, beta, seen, flag(~(shares > 1e-13), Status.EMPTY_LEVEL)
+        low, high = self.family.bounds
+        status = flag(~((average > low + 1e-13 * (high == 1)) & (average < high - 1e-13)), Status.DIVERGED)
+        average = average[..., None]
+        information, targets, size = np.zeros(1), np.zeros(1), seen
+        for part in data:
+            # One step of weighted least squares, from the overall mean or from outcomes shrunk towards it.
+            mu = average
+            if not self.family.categorical:
+                y = np.where(part.seen > 0, part.events[..., 0] / part.seen, average)
+                mu = np.maximum(0.9 * y + 0.1 * average, 0.1 * average if self.link.name != "identity" else -np.inf)
+                size = size + (part.seen * ((y - average) ** 2 / self.family.variance(average) - 1)).sum(axis=(1, 2))
+            eta = self.link.forward(mu)
+            slope = self.link.inverse(eta)[1]
+            weight, offset = slope**2 / self.family.variance(mu), 0.0 if part.offset is None else part.offset
+            seen_here = weight * part.seen
+            step = seen_here * (eta - offset - mu / slope) + weight / slope * part.events[..., 0]
+            score, bread = normal_equations(part.X, part.X, seen_here, step)
+            flat = flatten(seen_here * (self.link.forward(average) - offset)).reshape(replicates, 1, -1)
+            constant = (flat @ part.X.reshape(len(part.X), -1, part.X.shape[3]))[:, 0]
+            information, targets = information + bread, targets + np.stack([score, constant], axis=-1)
+        solutions, full_rank = solve(information, targets)
+        return solutions[..., 0], solutions[..., 1], size, first_failure(status, flag(~full_rank, Status.SINGULAR))
+
+
+@kernel
+def _derivative(D: Array, slope: Array, X: Array, by_level: bool) -> None:
+    """D (R, G, C, L p) from slopes (R, G, C, L). Cutpoints come first; a level's mean is a difference of two."""
+    R, G, C, L = slope.shape
+    k = X.shape[3]
+    p = D.shape[3] // L
+    for r in range(R):
+        x, s, out = X[r % len(X)].reshape(G * C, k), slope[r].reshape(G * C, L), D[r].reshape(G * C, L, p)
+        for i in range(G * C):
+            for a in range(L):
+                below = s[i, a - 1] if by_level and a > 0 else 0.0
+                for j in range(p - k):
+                    out[i, a, j] = s[i, a] if j == a else -below if j == a - 1 else 0.0
+                for j in range(k):
+                    out[i, a, p - k + j] = (s[i, a] - below) * x[i, j]

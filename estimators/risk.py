@@ -1,0 +1,85 @@
+"""The subjects at risk of leaving at each visit, in cells of equal covariates and history."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from geesim.arrays import Array, distinct, gather, ratio
+from geesim.batch import Panel
+from geesim.estimators.clusters import find_patterns
+from geesim.estimators.grouping import Grouping
+
+
+@dataclass(frozen=True)
+class RiskSet:
+    """Those seen at the visit before position `t`, and due at `t`.
+
+    `at_risk` and `stays` are (R, N). `example` (M,) holds a record of each cell, counted through all replicates.
+    """
+
+    panel: Panel
+    t: int
+    at_risk: Array
+    stays: Array
+    cells: Grouping
+    example: Array | None
+
+    def total(self, values: Array) -> Array:
+        """The sum of `values` (R, N, ...) over the subjects of each cell."""
+        return self.cells.total(values, self._counts)
+
+    @cached_property
+    def _counts(self) -> Array:
+        return self.panel.counts * self.at_risk
+
+    @cached_property
+    def trials(self) -> Array:
+        return self.total(np.ones((1, 1)))
+
+    @cached_property
+    def stayed(self) -> Array:
+        return self.total(self.stays.astype(float))
+
+    def average(self, values: Array) -> Array:
+        """The mean of `values` (R, N) in each cell, and 0 in an empty one."""
+        return ratio(self.total(values), self.trials)
+
+    def of_cells(self, values: Array) -> Array:
+        """(R, M, ...) from the records' `values` (R, N, ...), which depend only on covariates and history."""
+        if self.example is None:
+            return np.broadcast_to(values, (len(values), self.cells.size, *values.shape[2:]))
+        replicate, record = np.divmod(self.example, self.at_risk.shape[1])
+        return values[replicate % len(values), record % values.shape[1]][None]
+
+    def of_patterns(self, values: Array, index: Array | None) -> Array:
+        """(R, M, ...) from `values` (R, G, ...) of the patterns that `index` gives the records."""
+        if self.example is not None:
+            index = self.of_cells(np.arange(self.at_risk.shape[1])[None] if index is None else index)
+        cells = gather(values, index)
+        return np.broadcast_to(cells, (len(cells), self.cells.size, *cells.shape[2:]))
+
+
+def risk_sets(panel: Panel, variables: Sequence[str], *, merge: bool) -> list[RiskSet]:
+    """One set for each visit after the first. With `merge`, records equal in `variables` and history share a cell."""
+    observed, planned = ~np.isnan(panel.y), panel.by_record(panel.planned)
+    records = panel.y.shape[1]
+    past = find_patterns(panel, variables, planned=True).grouping.positions if merge else None
+    sets = []
+    for t in range(1, panel.size):
+        at_risk = observed[..., t - 1] & planned[..., t]
+        cells, example = Grouping(None, records), None
+        if past is not None:
+            keys = [np.where(at_risk, key, np.nan) for key in (past, panel.y[..., t - 1])]
+            keys = np.broadcast_arrays(*keys)  # type: ignore[assignment]
+            example, index = distinct([key.ravel() for key in keys])
+            past = index.reshape(keys[0].shape)
+            cells, at_risk = Grouping(past, len(example)), np.broadcast_to(at_risk, past.shape)
+        sets.append(RiskSet(panel, t, at_risk, at_risk & observed[..., t], cells, example))
+    return sets
+
+
+def before_first_gap(y: Array) -> Array:
+    """`y` (R, N, n) without the observations that follow a missed visit."""
+    return np.where(np.logical_or.accumulate(np.isnan(y), axis=2), np.nan, y)

@@ -1,0 +1,116 @@
+"""Fisher scoring for a batch of replicates, each of which converges or fails on its own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+
+from geesim import linalg
+from geesim.arrays import Array, select
+from geesim.estimators.equations import Equations
+from geesim.status import Status, first_failure, flag
+
+Data = TypeVar("Data")
+
+ITERATIONS = 200
+HALVINGS = 25
+
+
+@dataclass(frozen=True)
+class Problem(Generic[Data]):
+    """Estimating equations and how to approach their root.
+
+    Attributes
+    ----------
+    equations : evaluates them at theta (R, k) on the `data`.
+    size : (R,), the number of observations times their dispersion. It makes a step's length the root mean square change
+        in the standardised means, whatever the units of the covariates.
+    shorten : gives the factor (R,) by which a step is too long, if the method has a limit of its own.
+    halve_on : the failures that a shorter step may cure.
+    basis : (k, j), to seek the root among theta = basis gamma only, as a score test does.
+    """
+
+    equations: Callable[[Array, Data], Equations]
+    data: Data
+    size: Array
+    shorten: Callable[[Array, Data], Array] | None = None
+    halve_on: tuple[Status, ...] = (Status.OUT_OF_RANGE,)
+    basis: Array | None = None
+
+
+@dataclass(frozen=True)
+class Root:
+    theta: Array
+    status: Array
+    iterations: Array
+
+
+@dataclass(frozen=True)
+class _Search(Generic[Data]):
+    """The replicates still in the batch. `yardstick` is the first bread, and `valid` the last theta that worked."""
+
+    replicate: Array
+    theta: Array
+    valid: Array
+    yardstick: Array
+    halvings: Array
+    running: Array
+    data: Data
+
+
+def solve(problem: Problem[Data], start: Root, tolerance: float, fallback: Array | None = None) -> Root:
+    """Iterate theta <- theta + bread^-1 score from `start`, until a step is shorter than `tolerance`.
+
+    A step that leaves the valid range is halved, towards `fallback` if it is the start that is invalid.
+    """
+    root = Root(start.theta.copy(), start.status.copy(), start.iterations.copy())
+    R, k = start.theta.shape
+    valid = np.full((R, k), np.nan) if fallback is None else fallback.copy()
+    yardstick, halvings = np.full((R, k, k), np.nan), np.zeros(R, int)
+    search = _Search(np.arange(R), start.theta.copy(), valid, yardstick, halvings, start.status == 0, problem.data)
+    for iteration in range(1, ITERATIONS + 1):
+        if not search.running.any():
+            break
+        if search.running.mean() < 0.7:  # dropping replicates copies the data, so it waits until it pays
+            search = select(search, np.flatnonzero(search.running))
+        converged, status = _advance(problem, search, tolerance)
+        if iteration == ITERATIONS:
+            status = first_failure(status, flag(~converged, Status.ITERATION_LIMIT))
+        ended = search.running & (converged | (status != 0))
+        which = search.replicate[ended]
+        root.theta[which], root.status[which] = search.theta[ended], status[ended]
+        root.iterations[which] += iteration
+        search.running[ended] = False
+    return root
+
+
+def _advance(problem: Problem[Data], search: _Search[Data], tolerance: float) -> tuple[Array, Array]:
+    """Move `search` on by one step. Returns which replicates have converged, and the failures."""
+    at = problem.equations(search.theta, search.data)
+    step, full_rank = newton_step(at, problem.basis)
+    fresh = np.isnan(search.yardstick[:, 0, 0]) & (at.status == 0)
+    if fresh.any():
+        search.yardstick[fresh] = at.bread[fresh]
+    first, now = (np.abs(np.einsum("ri,rij,rj->r", step, M, step)) for M in (search.yardstick, at.bread))
+    length = np.sqrt(first / problem.size[search.replicate])
+    # Under separation the steps stay long while the information in their direction dies away.
+    vanishing = ~(full_rank & (now >= 1e-7 * first))
+    status = first_failure(at.status, flag(fresh & ~full_rank, Status.SINGULAR), flag(vanishing, Status.DIVERGED))
+
+    halve = np.isin(status, problem.halve_on) & (search.halvings < HALVINGS) & ~np.isnan(search.valid[:, 0])
+    search.halvings[halve] += 1
+    moving = (status == 0)[:, None]
+    excess = length if problem.shorten is None else np.maximum(length, problem.shorten(step, search.data))
+    np.copyto(search.valid, search.theta, where=moving)
+    np.copyto(search.theta, search.theta + step / np.maximum(excess, 1)[:, None], where=moving)
+    np.copyto(search.theta, 0.5 * (search.theta + search.valid), where=halve[:, None])
+    return (status == 0) & (length < tolerance), np.where(halve, 0, status)
+
+
+def newton_step(at: Equations, basis: Array | None = None) -> tuple[Array, Array]:
+    if basis is None:
+        step, full_rank = linalg.solve(at.bread, at.score[..., None])
+        return step[..., 0], full_rank
+    step, full_rank = linalg.solve(basis.T @ at.bread @ basis, (at.score @ basis)[..., None])
+    return step[..., 0] @ basis.T, full_rank

@@ -1,0 +1,49 @@
+"""The Markov transition model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from geesim.batch import Batch, Layout, Panel
+from geesim.errors import InputError
+from geesim.estimators.gee import GEE
+from geesim.estimators.options import Estimator
+from geesim.formulas import Formula, variables
+from geesim.history import as_covariate, from_visit, lag_names, learn_with_outcomes
+
+
+class Transition(GEE):
+    """Regresses each outcome on covariates and on the `order` outcomes before it, as if the rows were independent.
+
+    The earlier outcomes are `previous`, `previous2`, ..., and those that the formula does not name are added to it.
+    An outcome is used when all of them were observed. The coefficients are conditional, not marginal.
+    """
+
+    summary = "Markov transition model of any order"
+    accepts = frozenset({"order"})
+
+    def __init__(self, options: Estimator, layout: Layout) -> None:
+        self.order = options.order or 1
+        if self.order >= layout.largest:
+            raise InputError(f"order = {self.order} needs more than {layout.largest} visits; lower it.")
+        super().__init__(options, layout)
+
+    def _formula(self, text: str) -> Formula:
+        lags = lag_names(self.order)
+        text = " + ".join([text, *(lag for lag in lags if lag not in variables(text))])
+        return learn_with_outcomes(text, self.layout, lags, self.order)
+
+    def as_analysed(self, batch: Batch) -> Batch:
+        batch = super().as_analysed(batch)
+        panels = tuple(self._lagged(panel) for panel in batch.panels if panel.size > self.order)
+        return Batch(panels, batch.replicates, batch.exact)
+
+    def _lagged(self, panel: Panel) -> Panel:
+        y, q = panel.y, self.order
+        covariates = {name: panel.by_record(from_visit(values, q)) for name, values in panel.covariates.items()}
+        outcome = y[..., q:]
+        for lag, name in enumerate(lag_names(q), start=1):
+            covariates[name] = as_covariate(y[..., q - lag : -lag], self.layout)
+            outcome = np.where(np.isnan(y[..., q - lag : -lag]), np.nan, outcome)
+        planned = panel.by_record(panel.planned[..., q:])
+        return replace(panel, covariates=covariates, planned=planned, pattern=None, y=outcome, stay=None)

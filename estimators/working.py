@@ -1,0 +1,206 @@
+"""The working correlations of GEE, and their moment estimators.
+
+For one indicator the conventions are those of SAS's GENMOD: a sum of residual products is divided by the Pearson
+dispersion and by the number of its terms less p. For an ordinal outcome each correlation is an L x L block, with the
+divisors of Lipsitz, Kim and Zhao (1994) as Lee (2012) prints them, and there is no dispersion.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from geesim.arrays import Array, transpose
+from geesim.batch import Layout
+from geesim.classes import pair_index
+from geesim.errors import InputError
+from geesim.estimators import precision
+from geesim.estimators.mean import Margins
+from geesim.estimators.options import Estimator
+from geesim.estimators.products import Products
+from geesim.linalg import invert, positive_definite
+from geesim.status import Status, first_failure, flag
+
+LARGEST_UNSTRUCTURED = 100
+
+
+class Structure:
+    """A working correlation whose parameters `alpha` are blocks (R, k, L, L), named by `names` when L is 1."""
+
+    names: tuple[str, ...] = ()
+    reach = 0  # the largest lag whose products are needed one by one
+    by_visit = True  # whether the correlation tells the members of a cluster apart
+
+    def __init__(self, options: Estimator, layout: Layout) -> None:
+        self.size, self.ordinal = layout.largest, layout.family == "ordinal"
+        self.printed = options.form == "printed"
+
+    def moments(self, products: Products, p: int) -> tuple[Array, Array]:
+        """The sums of products (R, k, L, L) behind `alpha`, and their divisors (R, k)."""
+        R, L, _ = products.total.shape
+        return np.zeros((R, 0, L, L)), np.zeros((R, 0))
+
+    def estimate(self, products: Products, dispersion: Array, p: int) -> tuple[Array, Array]:
+        """`alpha` and a status. A correlation that no pair needs is NaN."""
+        sums, divisors = self.moments(products, p)
+        needed = self.moments(products, 0)[1] > 0
+        alpha = sums / np.where(needed, divisors * dispersion[:, None], np.nan)[..., None, None]
+        return alpha, flag(needed & (divisors <= 0), Status.TOO_FEW_PAIRS)
+
+    def between(self, alpha: Array, first: Array, second: Array, margins: Sequence[Margins] = ()) -> Array:
+        """(R, P, L, L), the correlations of the visits `first` and `second`."""
+        raise NotImplementedError
+
+    def weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
+        """V^-1 D (R, G, C, L, p) for one panel, and a status."""
+        cross = self.between(np.nan_to_num(alpha), *pair_index(own.clusters.members.shape[2]), margins)
+        return precision.general(own.own, cross[:, None], own.clusters.members, own.D, own.sd)
+
+
+class Independence(Structure):
+    by_visit = False
+
+    def between(self, alpha: Array, first: Array, second: Array, margins: Sequence[Margins] = ()) -> Array:
+        return np.zeros((len(alpha), len(first), *alpha.shape[2:]))
+
+    def weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
+        return precision.independent(own.own, own.D)
+
+
+class Exchangeable(Structure):
+    """One correlation for all pairs. An ordinal block is made symmetric, so that the order of members is immaterial."""
+
+    names = ("rho",)
+
+    def __init__(self, options: Estimator, layout: Layout) -> None:
+        super().__init__(options, layout)
+        self.by_visit = self.printed
+
+    def moments(self, products: Products, p: int) -> tuple[Array, Array]:
+        total = products.total if self.printed else 0.5 * (products.total + transpose(products.total))
+        return total[:, None], products.pairs[:, None] - p
+
+    def between(self, alpha: Array, first: Array, second: Array, margins: Sequence[Margins] = ()) -> Array:
+        return np.repeat(alpha, len(first), axis=1)
+
+    def weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
+        alpha = np.nan_to_num(alpha)
+        if alpha.shape[2] == 1:
+            return precision.exchangeable(alpha.ravel(), own.clusters.members, own.D, own.sd)
+        within = bool(own.clusters.members.max() > 1)
+        cross = self.between(alpha, *pair_index(own.clusters.members.shape[2], within))[:, None]
+        W, status = precision.general(own.own, cross, own.clusters.members, own.D, own.sd, within=within)
+        if within:  # class means do not show whether differences within a class have a positive variance
+            differences = own.own - alpha[:, None] * own.sd[..., :, None] * own.sd[..., None, :]
+            invalid = ~positive_definite(differences) & (own.clusters.members > 1)
+            status = first_failure(status, flag(invalid, Status.NOT_POSITIVE_DEFINITE))
+        return W, status
+
+
+class Autoregressive(Structure):
+    """rho^lag, with rho from adjacent visits.
+
+    An ordinal block at lag d is B (M^-1 B)^(d - 1), as in a Markov chain, M being the average correlation of one
+    visit's indicators. Lee (2012) prints B^d, which belongs to no chain and is often indefinite.
+    """
+
+    names, reach = ("rho",), 1
+
+    def moments(self, products: Products, p: int) -> tuple[Array, Array]:
+        lost = p * max(self.size - 1, 1) if self.ordinal else p
+        return products.banded.sum(axis=2), products.banded_pairs.sum(axis=2) - lost
+
+    def estimate(self, products: Products, dispersion: Array, p: int) -> tuple[Array, Array]:
+        alpha, status = super().estimate(products, dispersion, p)
+        unknown = (products.pairs > 0) & (products.banded_pairs.sum(axis=(1, 2)) == 0)
+        return alpha, first_failure(status, flag(unknown, Status.TOO_FEW_PAIRS))
+
+    def between(self, alpha: Array, first: Array, second: Array, margins: Sequence[Margins] = ()) -> Array:
+        step = alpha[:, 0]
+        if alpha.shape[2] > 1 and not self.printed:
+            step = invert(_average_own_correlation(margins))[0] @ step
+        blocks = [alpha[:, 0]]
+        for _ in range(1, int((second - first).max(initial=1))):
+            blocks.append(blocks[-1] @ step)
+        return np.stack(blocks, axis=1)[:, second - first - 1]
+
+    def weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
+        if alpha.shape[2] == 1:
+            return precision.autoregressive(np.nan_to_num(alpha.ravel()), own.clusters.members, own.D, own.sd)
+        return super().weights(alpha, own, margins)
+
+
+def _average_own_correlation(margins: Sequence[Margins]) -> Array:
+    """Levels a and b of one outcome have correlation -sqrt(odds_a odds_b)."""
+    total, count = np.zeros(1), np.zeros(1)
+    for margin in margins:
+        R, _, _, L = margin.mu.shape
+        root = (margin.mu / margin.sd).reshape(R, -1, L)
+        seen = margin.clusters.seen.reshape(len(margin.clusters.seen), -1, 1)
+        total, count = total + transpose(root * seen) @ root, count + seen.sum(axis=1, keepdims=True)
+    return np.where(np.eye(L, dtype=bool), 1.0, -total / count)
+
+
+class MDependent(Structure):
+    """A correlation for each lag up to m, and none beyond."""
+
+    def __init__(self, options: Estimator, layout: Layout) -> None:
+        super().__init__(options, layout)
+        self.reach = options.lags or 1
+        if self.reach >= max(self.size, 2):
+            raise InputError(f"lags = {self.reach}, but the largest lag is {self.size - 1}; lower it.")
+        self.names = tuple(f"rho[{lag + 1}]" for lag in range(self.reach))
+
+    def moments(self, products: Products, p: int) -> tuple[Array, Array]:
+        return products.banded.sum(axis=2), products.banded_pairs.sum(axis=2) - p
+
+    def between(self, alpha: Array, first: Array, second: Array, margins: Sequence[Margins] = ()) -> Array:
+        return np.concatenate([alpha, np.zeros_like(alpha[:, :1])], axis=1)[
+            :, np.minimum(second - first - 1, self.reach)
+        ]
+
+
+class Unstructured(Structure):
+    """A correlation for each pair of visits, from the clusters seen at both."""
+
+    def __init__(self, options: Estimator, layout: Layout) -> None:
+        super().__init__(options, layout)
+        if self.size > LARGEST_UNSTRUCTURED:
+            raise InputError(
+                f"an unstructured correlation allows {LARGEST_UNSTRUCTURED} visits, not {self.size}; use ar1."
+            )
+        self.reach = self.size - 1
+        self.names = tuple(f"rho[{j + 1},{k + 1}]" for j, k in zip(*pair_index(self.size), strict=True))
+
+    def moments(self, products: Products, p: int) -> tuple[Array, Array]:
+        j, k = pair_index(self.size)
+        return products.banded[:, k - j - 1, j], products.banded_pairs[:, k - j - 1, j] - p
+
+    def between(self, alpha: Array, first: Array, second: Array, margins: Sequence[Margins] = ()) -> Array:
+        return alpha[:, first * (2 * self.size - first - 1) // 2 + second - first - 1]
+
+
+class Fixed(Structure):
+    def __init__(self, options: Estimator, layout: Layout) -> None:
+        super().__init__(options, layout)
+        rows, n = options.matrix or [], self.size
+        if layout.levels > 2:
+            raise InputError("a fixed working correlation is for one indicator; for an ordinal outcome use another.")
+        if len(rows) != n or any(len(row) != n for row in rows):
+            raise InputError(f"working = 'fixed' needs `matrix` with {n} rows of {n} correlations, one for each visit.")
+        self.matrix = np.array(rows)
+        symmetric = np.allclose(self.matrix, self.matrix.T) and np.allclose(np.diag(self.matrix), 1)
+        if not (symmetric and positive_definite(self.matrix)):
+            raise InputError("`matrix` must be symmetric and positive definite, with ones on its diagonal.")
+
+    def between(self, alpha: Array, first: Array, second: Array, margins: Sequence[Margins] = ()) -> Array:
+        return self.matrix[first, second].reshape(1, -1, 1, 1)
+
+
+STRUCTURES: dict[str, type[Structure]] = {
+    "independence": Independence,
+    "exchangeable": Exchangeable,
+    "ar1": Autoregressive,
+    "m-dependent": MDependent,
+    "unstructured": Unstructured,
+    "fixed": Fixed,
+}
