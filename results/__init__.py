@@ -1,0 +1,1 @@
+"""The stored run, and the measures, tables, plots and page made from it. Nothing here knows about methods."""

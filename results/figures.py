@@ -1,0 +1,89 @@
+"""The look of every plot, and how plots are saved."""
+
+import io
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart. Markers and dashes repeat the message.
+COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
+DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+GREY = "#666666"
+
+_STYLE: Any = {
+    "text.parse_math": False,  # labels are users' text
+    "text.usetex": False,
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "legend.frameon": False,
+    "lines.linewidth": 1.3,
+    "lines.markersize": 4,
+    "pdf.fonttype": 42,
+}
+
+
+@dataclass(frozen=True)
+class Plot:
+    """A plot that is drawn only when it is wanted. `draw` fills an empty figure of `size` inches."""
+
+    name: str
+    caption: str
+    size: tuple[float, float]
+    draw: Callable[[Figure], None]
+
+    def figure(self) -> Figure:
+        with _styled():
+            figure = Figure(figsize=self.size, layout="constrained")
+            self.draw(figure)
+        return figure
+
+    def render(self, formats: Sequence[str]) -> dict[str, bytes]:
+        figure, files = self.figure(), {}
+        with _styled():
+            for kind in formats:
+                buffer = io.BytesIO()
+                figure.savefig(buffer, format=kind, dpi=130, metadata={"CreationDate": None} if kind == "pdf" else None)
+                figure.set_layout_engine("none")  # the first save has laid it out
+                files[kind] = buffer.getvalue()
+        return files
+
+
+@contextmanager
+def _styled() -> Iterator[None]:
+    with mpl.rc_context(_STYLE), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")
+        yield
+
+
+def look(i: int) -> dict[str, Any]:
+    """The colour, marker and dashes of the i-th series."""
+    return {
+        "color": COLOURS[i % len(COLOURS)],
+        "marker": MARKERS[i % len(MARKERS)],
+        "linestyle": DASHES[i % len(DASHES)],
+    }
+
+
+def add_legend(figure: Figure, labels: Sequence[str], **overrides: Any) -> None:
+    handles = [Line2D([], [], **look(i) | overrides) for i in range(len(labels))]
+    names = [" " + shorten(label, 34) for label in labels]  # matplotlib hides a label that starts with _
+    across = max(1, int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, names)))))
+    figure.legend(handles, names, loc="outside upper center", ncols=min(len(labels), across))
+
+
+def shorten(text: str, width: int) -> str:
+    return text if len(text) <= width else text[: width - 1] + "…"
+
+
+def wrap(text: str, width: int) -> str:
+    return "\n".join(textwrap.wrap(text, width, max_lines=3, placeholder="…"))

@@ -1,0 +1,208 @@
+"""`summary.csv`, made one scenario at a time so that memory does not grow with the study."""
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from geesim.arrays import Array
+from geesim.errors import InputError
+from geesim.results import measures
+from geesim.results.blocks import CONVERGED, Block
+from geesim.results.manifest import Manifest, ScenarioEntry
+from geesim.results.store import Store
+
+COLUMNS = ("estimator", "parameter", "covariance", "measure", "value", "mcse", "used", "failed")
+
+Row = tuple[str, str, str, str, float, float, int, int]
+CustomMeasures = Mapping[str, Callable[[Array, Array, float], float]]
+
+
+@dataclass(frozen=True)
+class Summary:
+    """The measures; the failed fits by reason; and the replicates completed against those requested."""
+
+    measures: pd.DataFrame
+    failures: pd.DataFrame
+    progress: pd.DataFrame
+
+
+@dataclass(frozen=True)
+class Replicates:
+    """One estimator's results under one covariance, by replicate number: `estimate` and `se` (P, n), and masks (n,)."""
+
+    parameters: tuple[str, ...]
+    estimate: Array
+    se: Array
+    attempted: Array
+    converged: Array
+
+    @classmethod
+    def of(cls, block: Block, covariance: int, span: range) -> "Replicates":
+        pad = (block.start - span.start, span.stop - block.stop)
+
+        def padded(values: Array, fill: float) -> Array:
+            if pad == (0, 0):
+                return np.ascontiguousarray(values)
+            return np.pad(values, [(0, 0)] * (values.ndim - 1) + [pad], constant_values=fill)
+
+        status = padded(block.status[:, covariance], -1)
+        converged = status == (block.reasons.index(CONVERGED) if CONVERGED in block.reasons else -2)
+        estimate, se = (padded(values.T, np.nan) for values in (block.estimate, block.se[:, covariance]))
+        return cls(block.parameters, estimate, se, status >= 0, converged)
+
+
+def summarise(
+    store: Store, overrides: Mapping[str, Any] | None = None, custom: CustomMeasures | None = None
+) -> Summary:
+    """`overrides` replace keys of the study's `[summary]` table. `custom` holds the functions that it names."""
+    rows: dict[int, list[Row]] = {}
+    failures: dict[int, list[tuple[str, str, str, int, int]]] = {}
+    for scenario in store.manifest.scenarios:
+        blocks = store.read(scenario)
+        rows[scenario.number] = list(of_scenario(scenario, blocks, overrides, custom))
+        failures[scenario.number] = [failure for block in blocks.values() for failure in _failures(block)]
+    return Summary(
+        with_factors(store.manifest, rows, COLUMNS),
+        with_factors(store.manifest, failures, ("estimator", "covariance", "reason", "count", "attempted")),
+        store.progress(),
+    )
+
+
+def with_factors(manifest: Manifest, rows: Mapping[int, list[Any]], columns: tuple[str, ...]) -> pd.DataFrame:
+    """Each scenario's `rows`, after its number and its factors."""
+    types = manifest.factor_types()
+    labels = pd.DataFrame([manifest.columns(manifest.scenarios[n], types) for n in rows], columns=["scenario", *types])
+    labels = labels.iloc[np.repeat(np.arange(len(rows)), [len(own) for own in rows.values()])].reset_index(drop=True)
+    return pd.concat(
+        [labels, pd.DataFrame([row for own in rows.values() for row in own], columns=list(columns))], axis=1
+    )
+
+
+def of_scenario(
+    scenario: ScenarioEntry,
+    blocks: Mapping[str, Block],
+    overrides: Mapping[str, Any] | None = None,
+    custom: CustomMeasures | None = None,
+) -> Iterator[Row]:
+    if not blocks:
+        return
+    settings = scenario.summary | dict(overrides or {})
+    span = range(min(block.start for block in blocks.values()), max(block.stop for block in blocks.values()))
+    results = {
+        (label, name): Replicates.of(block, c, span)
+        for label, block in blocks.items()
+        for c, name in enumerate(block.covariances)
+    }
+    eligible = everywhere = np.ones(len(span), bool)
+    if settings.get("fits") == "common":
+        eligible = np.logical_and.reduce([r.converged for r in results.values()])
+        everywhere = np.logical_and.reduce([r.attempted for r in results.values()])
+    reference = settings.get("reference")
+    base = next((r for (label, _), r in results.items() if label == reference), None)
+    for (label, covariance), own in results.items():
+        entry = scenario.estimators[label]
+        with np.errstate(all="ignore"):  # with no replicates, or one, a measure is empty
+            found = _alone(own, eligible, everywhere, entry, settings, custom or {})
+            if base is not None and reference is not None:
+                _add_paired(found, own, base, eligible, everywhere, entry, scenario.estimators[reference])
+        for i, parameter in enumerate(own.parameters):
+            for name, (value, mcse, used, failed) in found[i].items():
+                yield label, parameter, covariance, name, value, mcse, used, failed
+
+
+Found = dict[int, dict[str, tuple[float, float, int, int]]]
+
+
+def _alone(
+    own: Replicates,
+    eligible: Array,
+    counted: Array,
+    entry: Mapping[str, Any],
+    settings: Mapping[str, Any],
+    custom: CustomMeasures,
+) -> Found:
+    truths = np.array([entry["truths"].get(name, np.nan) for name in own.parameters])
+    has_se = np.isfinite(own.se).any(axis=1) | np.isin(own.parameters, entry.get("parameters", []))
+    usable = own.converged & eligible & np.isfinite(own.estimate) & (np.isfinite(own.se) | ~has_se[:, None])
+    attempted = int((own.attempted & counted).sum())
+    found: Found = defaultdict(dict)
+    for rows, mask, (with_se, with_truth) in _alike(usable, has_se, np.isfinite(truths)):
+        t, s = _used(own.estimate, rows, mask), _used(own.se, rows, mask)
+        truth, levels = truths[rows, None] if with_truth else None, settings.get("levels", [0.95])
+        values = measures.of_estimates(
+            t, s if with_se else None, truth, levels, settings.get("quantiles", []), entry["df"]
+        )
+        for name, reference in settings.get("measures", {}).items() if with_se and t.shape[1] > 1 else ():
+            values[name] = _custom(name, custom[reference], t, s, truths[rows])
+        _record(found, rows, values, t.shape[1], attempted)
+    rate = measures.share(~own.converged[own.attempted][None])
+    for i in range(len(own.parameters)):
+        _record(found, [i], {"failure_rate": rate}, int(own.converged.sum()), int(own.attempted.sum()))
+    return found
+
+
+def _add_paired(
+    found: Found,
+    own: Replicates,
+    base: Replicates,
+    eligible: Array,
+    counted: Array,
+    entry: Mapping[str, Any],
+    theirs: Mapping[str, Any],
+) -> None:
+    """Efficiencies, for the parameters that mean the same to both estimators."""
+    truths = [entry["truths"].get(name) for name in own.parameters]
+    shared = [
+        i
+        for i, name in enumerate(own.parameters)
+        if name in base.parameters
+        and truths[i] == theirs["truths"].get(name)
+        and (truths[i] is not None or "mean_se" in found[i])
+    ]
+    t, reference = own.estimate[shared], base.estimate[[base.parameters.index(own.parameters[i]) for i in shared]]
+    usable = own.converged & base.converged & eligible & np.isfinite(t) & np.isfinite(reference)
+    truth = np.array([truths[i] for i in shared], float)
+    attempted = int((own.attempted & base.attempted & counted).sum())
+    for rows, mask, (with_truth,) in _alike(usable, np.isfinite(truth)):
+        known = truth[rows, None] if with_truth else None
+        values = measures.against_reference(_used(t, rows, mask), _used(reference, rows, mask), known)
+        _record(found, [shared[i] for i in rows], values, int(mask.sum()), attempted)
+
+
+def _alike(usable: Array, *traits: Array) -> Iterator[tuple[list[int], Array, tuple[bool, ...]]]:
+    """The parameters that have the same usable replicates and traits, and so can be measured together."""
+    groups: dict[tuple[Any, ...], list[int]] = defaultdict(list)
+    for i, mask in enumerate(usable):
+        groups[mask.tobytes(), *(bool(trait[i]) for trait in traits)].append(i)
+    for (_, *key), rows in groups.items():
+        yield rows, usable[rows[0]], tuple(key)
+
+
+def _used(values: Array, rows: list[int], mask: Array) -> Array:
+    return values[rows] if mask.all() else values[rows].compress(mask, axis=1)
+
+
+def _record(found: Found, rows: list[int], values: Mapping[str, measures.Measured], used: int, attempted: int) -> None:
+    for name, (value, mcse) in values.items():
+        for i, v, e in zip(rows, value.tolist(), mcse.tolist(), strict=True):
+            found[i][name] = (v, e, used, attempted - used)
+
+
+def _custom(name: str, function: Callable[..., float], t: Array, s: Array, truths: Array) -> measures.Measured:
+    try:
+        pairs = np.array([measures.by_bootstrap(function, *own) for own in zip(t, s, truths, strict=True)])
+    except Exception as error:
+        raise InputError(f"summary.measures.{name} raised {type(error).__name__}: {error}") from error
+    return pairs[:, 0], pairs[:, 1]
+
+
+def _failures(block: Block) -> Iterator[tuple[str, str, str, int, int]]:
+    for c, covariance in enumerate(block.covariances):
+        status = block.status[:, c][block.status[:, c] >= 0]
+        for reason, count in sorted(zip(block.reasons, np.bincount(status).tolist(), strict=False)):
+            if count and reason != CONVERGED:
+                yield block.estimator, covariance, reason, count, len(status)

@@ -1,0 +1,195 @@
+"""Tables of text, and their forms in Markdown, LaTeX and CSV. A cell's text stays text in each."""
+
+import csv
+import io
+import itertools
+import math
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pandas as pd
+
+from geesim.results.files import inert
+
+ROWS_ON_A_PAGE = 40
+
+_LATEX = {
+    **{char: "\\" + char for char in "&%$#_{}"},
+    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}",
+    "<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}", '"': "''",
+    "†": r"\dag{}", "‡": r"\ddag{}", "≤": r"$\le$", "≥": r"$\ge$", "\u2212": "$-$", "\u2013": "--", "\u2014": "---",
+}
+_GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
+
+
+@dataclass(frozen=True)
+class Table:
+    """`header` has a row for each level of the columns' labels. The first `stub` columns label the rows."""
+
+    name: str
+    title: str
+    header: list[list[str]]
+    body: list[list[str]]
+    stub: int
+    note: str = ""
+
+    @property
+    def titles(self) -> list[str]:
+        return [", ".join(filter(None, column)) for column in zip(*self.header, strict=True)]
+
+    def renamed(self, name: str, remark: str = "") -> "Table":
+        return replace(self, name=name, note=f"{self.note} {remark}".strip())
+
+    def spans(self) -> Iterator[list[tuple[str, int]]]:
+        """The header's rows, with neighbours that agree so far joined into one cell."""
+        for depth, row in enumerate(self.header, start=1):
+            last = depth == len(self.header)
+            paths = [
+                (i,) if last or i < self.stub else tuple(r[i] for r in self.header[:depth]) for i in range(len(row))
+            ]
+            groups = [list(group) for _, group in itertools.groupby(range(len(row)), paths.__getitem__)]
+            yield [(row[group[0]], len(group)) for group in groups]
+
+    def pruned(self, rows: Sequence[list[str]]) -> Iterator[list[str]]:
+        """`rows` without the labels that repeat those of the row above."""
+        above: list[str] = []
+        for row in rows:
+            same = next((i for i in range(self.stub - 1) if row[: i + 1] != above[: i + 1]), max(self.stub - 1, 0))
+            yield [""] * same + row[same:]
+            above = row
+
+    def to_markdown(self) -> str:
+        lines = [[_markdown(cell) for cell in row] for row in (self.titles, *self.pruned(self.body))]
+        widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
+        rule = ["-" * width if i < self.stub else "-" * (width - 1) + ":" for i, width in enumerate(widths)]
+        padded = [
+            [c.ljust(w) if i < self.stub else c.rjust(w) for i, (c, w) in enumerate(zip(line, widths, strict=True))]
+            for line in lines
+        ]
+        rows = "\n".join(f"| {' | '.join(line)} |" for line in (padded[0], rule, *padded[1:]))
+        return f"### {_markdown(self.title)}\n\n{rows}\n" + (f"\n{_markdown(self.note)}\n" if self.note else "")
+
+    def to_latex(self) -> str:
+        """One `table` for each page's worth of rows. It needs the package booktabs and no other."""
+        head = []
+        for depth, row in enumerate(self.spans(), start=1):
+            head.append(
+                " & ".join(_latex(t) if n == 1 else rf"\multicolumn{{{n}}}{{c}}{{{_latex(t)}}}" for t, n in row)
+                + r" \\"
+            )
+            ends = itertools.accumulate(n for _, n in row)
+            if depth < len(self.header):
+                head.append(
+                    "".join(
+                        rf"\cmidrule(lr){{{end - n + 1}-{end}}}" for (t, n), end in zip(row, ends, strict=True) if t
+                    )
+                )
+        width = sum(max(map(len, column)) + 2 for column in zip(self.header[-1], *self.body, strict=True))
+        size = r"\small" if width < 95 else r"\scriptsize\setlength{\tabcolsep}{3pt}"
+        parts = []
+        for start in range(0, max(len(self.body), 1), ROWS_ON_A_PAGE):
+            rows = self.pruned(self.body[start : start + ROWS_ON_A_PAGE])
+            parts += [
+                rf"\begin{{table}}[htbp]\centering{size}",
+                rf"\caption{{{_latex(self.title)}{' (continued)' * bool(start)}}}\smallskip",
+                rf"\begin{{tabular}}{{{'l' * self.stub}{'r' * (len(self.titles) - self.stub)}}}",
+                *(r"\toprule", *filter(None, head), r"\midrule"),
+                *(" & ".join(map(_latex, row)) + r" \\" for row in rows),
+                *(r"\bottomrule", r"\end{tabular}", rf"\par\smallskip{{}}{_latex(self.note)}", r"\end{table}"),
+            ]
+        return "\n".join(parts) + "\n"
+
+    def to_csv(self) -> str:
+        text = io.StringIO()
+        csv.writer(text, lineterminator="\n").writerows(
+            [inert(cell) for cell in row] for row in (self.titles, *self.body)
+        )
+        return text.getvalue()
+
+
+def latex_document(tables: Sequence[Table]) -> str:
+    preamble = [r"\documentclass{article}", r"\usepackage[a4paper,margin=12mm]{geometry}", r"\usepackage{booktabs}"]
+    body = "\\clearpage\n".join(table.to_latex() for table in tables)
+    return "\n".join([*preamble, r"\begin{document}", body, r"\end{document}", ""])
+
+
+def cross(
+    name: str, title: str, cells: pd.DataFrame, rows: Sequence[str], columns: Sequence[str], note: str = ""
+) -> Table:
+    """Lay out the `text` of `cells` by the labels in `rows` and `columns`, in their order of first appearance."""
+    labels = {key: [label(value) for value in cells[key].tolist()] for key in (*rows, *columns)}
+    down, across = ([tuple(labels[key][i] for key in keys) for i in range(len(cells))] for keys in (rows, columns))
+    text = dict(zip(zip(down, across, strict=True), cells["text"], strict=True))
+    down, across = _nested_order(down), _nested_order(across)
+    depth = max(len(columns), 1)
+    header = [
+        [key if level == depth - 1 else "" for key in rows] + [path[level] if path else "value" for path in across]
+        for level in range(depth)
+    ]
+    return Table(
+        name,
+        title,
+        header,
+        [[*row, *(text.get((row, column), "") for column in across)] for row in down],
+        len(rows),
+        note,
+    )
+
+
+def listing(name: str, title: str, frame: pd.DataFrame, stub: int, note: str = "") -> Table:
+    body = [[label(value) for value in row] for row in frame.itertuples(index=False)]
+    return Table(name, title, [[str(column) for column in frame.columns]], body, stub, note)
+
+
+def _nested_order(paths: Sequence[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """The distinct paths, each level in order of first appearance within the levels before it."""
+    rank: dict[tuple[str, ...], int] = {}
+    unique = list(dict.fromkeys(paths))
+    for path in unique:
+        for depth in range(len(path)):
+            rank.setdefault(path[: depth + 1], len(rank))
+    return sorted(unique, key=lambda path: [rank[path[: depth + 1]] for depth in range(len(path))])
+
+
+def label(value: Any) -> str:
+    if value is None or value is pd.NA or (isinstance(value, float) and math.isnan(value)):
+        return ""
+    return f"{value:.10g}" if isinstance(value, float) else str(value)
+
+
+def fixed(value: float, decimals: int) -> str:
+    return "" if math.isnan(value) else f"{round(value, decimals) + 0.0:.{max(decimals, 0)}f}"
+
+
+def with_error(value: float, mcse: float, decimals: int | None = None) -> str:
+    """A figure and its Monte Carlo error, by default to the error's first digit (or second, if the first is 1)."""
+    if not math.isfinite(value):
+        return ""
+    if not (math.isfinite(mcse) and mcse > 1e-10 * max(abs(value), 1e-3)):
+        return f"{round(value, 12) + 0.0:.4g}" if decimals is None else fixed(value, decimals)
+    supported = -math.floor(math.log10(mcse / 1.95))
+    if decimals is None:
+        return f"{fixed(value, supported)} ({fixed(mcse, supported)})"
+    return f"{fixed(value, decimals)} ({fixed(mcse, max(decimals, -math.floor(math.log10(mcse))))})"
+
+
+def _markdown(text: str) -> str:
+    text = " ".join(text.split()).replace("&", "&amp;").replace("<", "&lt;").replace(">", "&gt;")
+    # An underscore inside a word, and a bracket that opens no link, mean nothing to Markdown.
+    return re.sub(r"[\\`*|~$]|(?<![^\W_])_|_(?![^\W_])|\](?=[(\[])", r"\\\g<0>", text)
+
+
+def _latex(text: str) -> str:
+    def character(char: str) -> str:
+        if char in _LATEX or char.isascii():
+            return _LATEX.get(char, char if char.isprintable() else "")
+        if (greek := _GREEK.fullmatch(unicodedata.name(char, ""))) and char not in "\u03bf" and char.islower():
+            return f"$\\{greek[2].lower().replace('lamda', 'lambda')}$"
+        # pdfLaTeX knows the accented letters of Latin-1; anything else is spelt out, so that the file still compiles.
+        return char if "À" <= char <= "ÿ" and char not in "ÐðÞþ" else f"U+{ord(char):04X}"
+
+    escaped = "".join(map(character, " ".join(text.split())))
+    return re.sub(r"^-(?=\d)", "$-$", escaped)
