@@ -1,0 +1,55 @@
+"""Fitted means at new covariates, and their weighted averages, with errors by the delta method."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from geesim.analysis.columns import Columns, in_levels
+from geesim.analysis.reading import Data, as_table
+from geesim.arrays import Array, join
+from geesim.batch import Covariates
+from geesim.errors import InputError
+from geesim.estimators.mean import MeanModel
+
+
+def new_covariates(data: Data, mean: MeanModel, extra: Sequence[str] = ()) -> tuple[Columns, dict[str, Array]]:
+    """The table, and its covariates (1, rows, 1) coded as those of the fit were."""
+    formula = mean.formula
+    columns = Columns(as_table(data, [*formula.variables, *extra]), [*formula.variables, *extra])
+    covariates = {}
+    for name in formula.variables:
+        levels = formula.categories.get(name)
+        values = in_levels(name, columns.covariate(name, categorical=True), levels) if levels else columns.numeric(name)
+        if np.isnan(values).any():
+            raise InputError(
+                f"'{name}' is missing at {columns.place(int(np.isnan(values).argmax()))}; fill it or remove the row."
+            )
+        whole = formula.rows[name].dtype.kind == "i" and (values == np.round(values)).all()
+        covariates[name] = (values.astype(int) if whole else values)[None, :, None]
+    return columns, covariates
+
+
+def predictor(mean: MeanModel, beta: Array, covariates: Covariates, shape: tuple[int, int]) -> tuple[Array, Array]:
+    """eta (G, n, L) for `covariates` (1, G, n) of this `shape`, and its derivative in beta (G, n, L, p)."""
+    X, offset = mean.design(covariates)
+    X = np.broadcast_to(X, (1, *shape, X.shape[3]))
+    cuts = np.eye(mean.cuts) if mean.ordinal else np.zeros((1, 0))
+    return mean.predictor(beta[None], X, offset)[0], join([cuts[None, None], X[0, :, :, None]], axis=3)
+
+
+def average_mean(mean: MeanModel, eta: Array, design: Array, weights: Array) -> tuple[Array, Array]:
+    """The sum of weights (M,) times the means at eta (M, L), and its derivative (L, p)."""
+    mu, slope = mean.link.inverse(eta)
+    return weights @ mu, np.einsum("m,ml,mlp->lp", weights, slope, design)
+
+
+def standard_errors(gradient: Array, V: Array) -> Array:
+    return np.sqrt(((gradient @ V) * gradient).sum(axis=-1))
+
+
+def by_level(rows: pd.DataFrame, levels: Sequence[str] | None, columns: dict[str, Array]) -> pd.DataFrame:
+    """`rows` beside `columns` (rows, L). An ordinal outcome repeats each row for P(y <= level)."""
+    if levels:
+        rows = rows.iloc[np.repeat(np.arange(len(rows)), len(levels) - 1)].assign(up_to=np.tile(levels[:-1], len(rows)))
+    return rows.assign(**{name: values.ravel() for name, values in columns.items()})
