@@ -1,0 +1,1 @@
+"""Studies: their files, their scenarios, the runner, and the published ones."""

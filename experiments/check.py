@@ -1,0 +1,101 @@
+"""What a study will do, found without running it."""
+
+import time
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from geesim.arrays import Array
+from geesim.classes import pair_index
+from geesim.experiments import tasks
+from geesim.experiments.plan import make_plan
+from geesim.experiments.scenario import Scenario, prepared
+from geesim.experiments.study import Study, specifications
+from geesim.generators import Process
+from geesim.generators.custom import Custom
+from geesim.generators.law import score_sd
+from geesim.pairs import PairMoments
+from geesim.results.summary import with_factors
+
+COLUMNS = ("quantity", "visit", "requested_min", "requested_max", "attained_min", "attained_max")
+BYTES_IN_A_ROW = 17  # an estimate, a standard error, and labels that compress to almost nothing
+
+Row = tuple[str, int | None, float, float, float, float]
+
+
+def check(study: Study) -> pd.DataFrame:
+    manifest = make_plan(study).manifest
+    rows = {}
+    for specification in specifications(study):
+        scenario = prepared(specification)
+        seconds, size = _cost(scenario, study.replicates, budget=min(0.2, 10 / len(manifest.scenarios)))
+        costs = [_attained("seconds", None, seconds), _attained("megabytes", None, size / 1e6)]
+        rows[specification.number] = [*_moments(scenario.process), *_missing(scenario.process), *costs]
+    table = with_factors(manifest, rows, COLUMNS).astype({"visit": "Int64"})
+    table.attrs["notes"] = {entry.number: entry.notes for entry in manifest.scenarios}
+    return table
+
+
+def _moments(process: Process) -> Iterator[Row]:
+    """Ranges over the covariate patterns, or over a pilot draw of them. A plug-in's attained moments are not known."""
+    settings, known = process.settings.outcome, not isinstance(process.law, Custom)
+    asked, attained = process.moments(attained=False), process.moments(attained=True)
+
+    def row(quantity: str, visit: int | None, requested: Array, reached: Array) -> Row:
+        ends = (reached.min(), reached.max()) if known else (np.nan, np.nan)
+        return quantity, visit, requested.min(), requested.max(), *ends
+
+    for a in range(process.levels - 1):
+        for j in range(process.design.size):
+            if (due := asked.planned[:, j]).any():
+                name = f"P(y <= {a + 1})" if settings.cutpoints else "mean"
+                yield row(name, j + 1, asked.means[due, j, a], attained.means[due, j, a])
+    if not (exists := asked.exists).any():
+        return
+    target, nothing = process.law.target, np.full(1, np.nan)
+    if target.log_odds_ratio is not None:
+        requested = np.broadcast_to(target.log_odds_ratio, exists.shape)[exists]
+        yield row("log odds ratio", None, requested, attained.on_scale("log-odds-ratio")[exists])
+    requested = nothing if target.correlation is None else np.broadcast_to(target.correlation, exists.shape)[exists]
+    if settings.correlation and settings.correlation.latent:
+        yield row("latent correlation", None, requested, requested)
+        requested = nothing
+    yield row("correlation", None, requested, _score_correlations(attained)[exists])
+
+
+def _score_correlations(moments: PairMoments) -> Array:
+    first, second = pair_index(moments.means.shape[1])
+    mean, sd = moments.means.sum(axis=2), score_sd(moments.means)
+    return (moments.joint.sum(axis=(2, 3)) - mean[:, first] * mean[:, second]) / (sd[:, first] * sd[:, second])
+
+
+def _missing(process: Process) -> Iterator[Row]:
+    if not (process.dropout or process.missed):
+        return
+    by_visit, overall = process.missing_by_visit()
+    yield from (_attained("missing", j + 1, share) for j, share in enumerate(by_visit))
+    yield _attained("missing", None, overall)
+    for key, hazard in (("dropout", process.dropout), ("missed", process.missed)):
+        if hazard and hazard.solved_intercept is not None:
+            yield _attained(f"{key} intercept", None, hazard.solved_intercept)
+
+
+def _attained(quantity: str, visit: int | None, value: float) -> Row:
+    return quantity, visit, np.nan, np.nan, value, value
+
+
+def _cost(scenario: Scenario, replicates: int, budget: float) -> tuple[float, float]:
+    """The seconds on one core and the bytes on disk, from a trial. The first replicate, which compiles, is not timed."""
+
+    def trial(count: int) -> tuple[float, int]:
+        piece = tasks.Piece(scenario.specification.number, tuple(scenario.analyses), 0, count)
+        began = time.perf_counter()
+        outcome = tasks.work([(scenario.specification, piece)], tasks.signature())
+        return time.perf_counter() - began, sum(block.se[0].size for block in outcome.blocks)
+
+    _, rows = trial(1)
+    count, enough = min(2, replicates), min(scenario.batch, replicates)
+    while (seconds := trial(count)[0]) < budget and count < enough:
+        count = min(enough, max(4 * count, int(count * budget / seconds)))
+    return seconds * replicates / count, BYTES_IN_A_ROW * rows * replicates

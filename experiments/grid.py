@@ -1,0 +1,108 @@
+"""Factors and their levels: from `[grid]` and `[[scenarios]]` to one filled-in table for each cell."""
+
+import itertools
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from geesim.errors import InputError, choose, located, unknown
+from geesim.experiments.options import MOST_SCENARIOS, StudySettings
+from geesim.results import blocks, summary
+from geesim.results.manifest import Label
+
+Cell = dict[str, Any]
+
+_NAME = re.compile(r"\$\$|\$([^\W\d]\w*(?:\.\w+)*)")
+_TAKEN = {*blocks.COLUMNS, *summary.COLUMNS, "completed", "requested", "reason", "count", "attempted"}
+
+
+def cells(study: StudySettings) -> list[Cell]:
+    """Each listed scenario crossed with the grid, whose last factor changes fastest."""
+    count = max(len(study.scenarios), 1) * math.prod(map(len, study.grid.values()))
+    if count > MOST_SCENARIOS:
+        raise InputError(f"grid: {count:,} scenarios exceed the limit of {MOST_SCENARIOS:,}; split the study.")
+    listed = list(dict.fromkeys(name for scenario in study.scenarios for name in scenario))
+    for name in (*listed, *study.grid):
+        if name in _TAKEN or not name.isidentifier():
+            why = "is a column of the results" if name in _TAKEN else "cannot follow a $"
+            raise InputError(f"grid: the factor name '{name}' {why}; rename it, with letters, digits and _.")
+        if name in listed and name in study.grid:
+            raise InputError(f"the factor '{name}' is in both [grid] and [[scenarios]]; keep it in one.")
+    found, seen = [], set()
+    for scenario, levels in itertools.product(study.scenarios or [{}], itertools.product(*study.grid.values())):
+        cell = dict.fromkeys(listed) | scenario | dict(zip(study.grid, levels, strict=True))
+        with located("exclude"):
+            if any(matches(rule, cell) for rule in study.exclude):
+                continue
+        if (key := tuple(labels(cell).values())) in seen:
+            raise InputError(f"grid: two scenarios have the labels {labels(cell)}; remove one, or label them apart.")
+        seen.add(key)
+        found.append(cell)
+    if not found:
+        raise InputError("exclude: no scenario is left; remove a rule.")
+    return found
+
+
+def labels(cell: Cell) -> dict[str, Label]:
+    return {name: _label(name, level) for name, level in cell.items()}
+
+
+def _label(name: str, level: Any) -> Label:
+    if isinstance(level, dict):
+        if "label" not in level:
+            raise InputError(f"grid.{name}: a level that is a table needs a `label`; add one.")
+        level = level["label"]
+    if isinstance(level, float) and not math.isfinite(level):
+        raise InputError(f"grid.{name}: {level} is no level; use finite numbers.")
+    return level if isinstance(level, Label) else str(level)
+
+
+def matches(rule: Any, cell: Cell) -> bool:
+    """Whether, for each factor that `rule` names, the cell has the label given or one of those listed."""
+    if not isinstance(rule, dict):
+        raise InputError("should be a table of factors and labels, such as { K = [20, 40] }.")
+    own = labels(cell)
+    return all([own[choose("factor", n, own)] in (v if isinstance(v, list) else [v]) for n, v in rule.items()])  # noqa: C419
+
+
+def fill(node: Any, cell: Cell, used: set[str], path: str = "", depth: int = 0) -> Any:
+    """`node` with each `$name` replaced by the cell's level, noting in `used` the factors that were read.
+
+    A `$name` that is a whole string becomes the level itself; inside longer text it becomes text. `$$` is a dollar.
+    """
+    if isinstance(node, list):
+        return [fill(item, cell, used, path, depth) for item in node]
+    if isinstance(node, dict):
+        inner = {key: f"{path}.{key}".lstrip(".") for key in node}
+        return {str(fill(k, cell, used, path, depth)): fill(v, cell, used, inner[k], depth) for k, v in node.items()}
+    if not isinstance(node, str) or "$" not in node:
+        return node
+    if depth > 8:
+        raise InputError(f"{path}: '{node}' refers to itself; give it a value.")
+
+    def value(match: re.Match[str]) -> Any:
+        if match[1] is None:
+            return "$"
+        with located(path):
+            level = _look_up(match[1], cell)
+        used.add(match[1].split(".")[0])
+        return fill(level, cell, used, path, depth + 1)
+
+    return value(whole) if (whole := _NAME.fullmatch(node)) else _NAME.sub(lambda match: str(value(match)), node)
+
+
+def _look_up(name: str, cell: Cell) -> Any:
+    factor, *keys = name.split(".")
+    if factor not in cell:
+        raise InputError(f"${name} is not defined in [grid] or [[scenarios]]: {unknown('factor', factor, cell)}")
+    level = cell[factor]
+    if level is None:
+        raise InputError(f"${name} has no value in this scenario; give '{factor}' one in its [[scenarios]] table.")
+    for key in keys:
+        if not isinstance(level, Mapping):
+            raise InputError(f"${name} reads a key of a level that is no table; write ${factor}.")
+        level = level[choose(f"key of ${factor}", key, level)]
+    return (
+        {key: item for key, item in level.items() if key != "label"} if isinstance(level, dict) and not keys else level
+    )

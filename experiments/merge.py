@@ -1,0 +1,51 @@
+"""Joining shards into one run."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from geesim.errors import InputError
+from geesim.experiments.plan import Plan, Shard, differences, missing_work
+from geesim.experiments.runner import DERIVED, opened
+from geesim.results.blocks import gaps
+from geesim.results.manifest import FILE, Manifest
+from geesim.results.store import Store
+
+
+def merge(sources: Sequence[Path], folder: Path) -> tuple[Store, str | None]:
+    """Copy into `folder` the replicates that it lacks. Also returns what is still missing, in words, if anything is."""
+    manifests = {source: Manifest.load(source) for source in sources}
+    first = manifests[sources[0]]
+    for source, manifest in (manifests | ({folder: Manifest.load(folder)} if (folder / FILE).exists() else {})).items():
+        _require_same(sources[0], first, source, manifest)
+    counts = {manifest.shards["count"] for manifest in manifests.values() if manifest.shards}
+    with opened(Plan(replace(first, shards=None), [None] * len(first.scenarios)), folder) as (_, store):  # type: ignore[list-item]
+        for name in DERIVED:
+            (folder / name).unlink(missing_ok=True)
+        for source, manifest in manifests.items():
+            shard = Store(source, manifest)
+            for entry in shard.entries():
+                for span in gaps((entry.start, entry.stop), store.spans(entry.scenario, entry.estimator)):
+                    store.add([shard.read_block(entry).cut(*span)])
+            store.flush()
+    if not (pieces := missing_work(store, None)):
+        return store, None
+    if len(counts) != 1:
+        return store, f"{sum(piece.fits for piece in pieces):,} fits are missing"
+    count = counts.pop()
+    short = [f"{i}/{count}" for i in range(1, count + 1) if missing_work(store, Shard(i, count))]
+    return (
+        store,
+        f"shard{'s' * (len(short) > 1)} {', '.join(short)} {'are' if len(short) > 1 else 'is'} missing or unfinished",
+    )
+
+
+def _require_same(here: Path, ours: Manifest, there: Path, theirs: Manifest) -> None:
+    if ours.fingerprint != theirs.fingerprint:
+        found = [*differences(ours.study, theirs.study), "their plug-ins or the order of their scenarios differ"]
+        raise InputError(f"{here} and {there} belong to different studies: {found[0]}. Merge the shards of one study.")
+    if [entry.digest for entry in ours.scenarios] != [entry.digest for entry in theirs.scenarios]:
+        raise InputError(
+            f"{here} (numpy {ours.versions['numpy']}) and {there} (numpy {theirs.versions['numpy']}) drew different "
+            "data from the same seed. Run all shards with the same installation."
+        )

@@ -1,0 +1,153 @@
+"""What a run should hold, how that relates to what it holds already, and the work that is left."""
+
+import platform
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from importlib import metadata
+from typing import Any
+
+import geesim
+from geesim.errors import InputError
+from geesim.experiments.scenario import prepared
+from geesim.experiments.study import Specification, Study, specifications
+from geesim.experiments.tasks import Cost, Piece
+from geesim.generators.process import STREAMS
+from geesim.results.blocks import Span, gaps
+from geesim.results.manifest import Manifest, ScenarioEntry
+from geesim.results.store import Store
+
+_PACKAGES = ("numpy", "scipy", "pandas", "pyarrow", "numba", "formulaic", "dask", "distributed")
+
+
+@dataclass(frozen=True)
+class Shard:
+    """The `index`-th of `count` equal parts of every scenario's replicates, from 1."""
+
+    index: int
+    count: int
+
+    @classmethod
+    def parse(cls, text: str) -> "Shard":
+        index, _, count = text.partition("/")
+        if not (index.strip().isdecimal() and count.strip().isdecimal() and 1 <= int(index) <= int(count) <= 100_000):
+            raise InputError(f"the shard '{text}' should be I/N with I from 1 to N, such as 3/20.")
+        return cls(int(index), int(count))
+
+    def span(self, scenario: ScenarioEntry) -> Span:
+        # The parts rotate from scenario to scenario, so that no shard always gets the larger ones.
+        part = (self.index - 1 + scenario.number) % self.count
+        return scenario.requested * part // self.count, scenario.requested * (part + 1) // self.count
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A manifest, with a first guess at the cost of each of its scenarios."""
+
+    manifest: Manifest
+    costs: list[Cost]
+
+    def specification(self, number: int) -> Specification:
+        entry, manifest = self.manifest.scenarios[number], self.manifest
+        return Specification(number, entry.factors, entry.settings, manifest.plugins, manifest.seed)
+
+
+def versions() -> dict[str, str]:
+    return {"geesim": geesim.__version__, "python": platform.python_version()} | {
+        p: metadata.version(p) for p in _PACKAGES
+    }
+
+
+def make_plan(study: Study, published: str | None = None) -> Plan:
+    """Check every scenario, and describe the run."""
+    entries, costs, plugins = [], [], {}
+    for specification in specifications(study):
+        scenario = prepared(specification)
+        entries.append(scenario.entry(study.replicates))
+        costs.append(Cost.guess(scenario))
+        plugins |= specification.plugins
+    manifest = Manifest(
+        study.name, study.seed, study.replicates, study.to_dict(), entries, plugins, STREAMS, versions(), published
+    )
+    return Plan(manifest, costs)
+
+
+def without_scenarios(published: str) -> Plan:
+    """For a published study that simulates nothing."""
+    return Plan(Manifest(published, 0, 0, {}, [], {}, STREAMS, versions(), published), [])
+
+
+def extend(stored: Manifest, plan: Plan) -> Plan:
+    """`plan` with the stored run's scenario numbers, if it only adds replicates, scenarios or estimators to it."""
+    new = plan.manifest
+    position = {_key(entry): entry.number for entry in new.scenarios}
+    if changes := list(dict.fromkeys(_changes(stored, new, position))):
+        more = f" (and {len(changes) - 3} more)" if len(changes) > 3 else ""
+        raise InputError(
+            f"the folder holds a run of a different study: {'; '.join(changes[:3])}{more}. A run can only gain "
+            "replicates, grid levels and estimators, so undo the change or choose another --out."
+        )
+    order = list(dict.fromkeys([*(position[_key(entry)] for entry in stored.scenarios), *position.values()]))
+    requested = [entry.requested for entry in stored.scenarios] + [0] * len(order)
+    entries = [
+        replace(new.scenarios[old], number=number, requested=max(new.replicates, requested[number]))
+        for number, old in enumerate(order)
+    ]
+    manifest = replace(
+        new, scenarios=entries, published=new.published or (stored.published if _same(stored, entries) else None)
+    )
+    return Plan(manifest, [plan.costs[old] for old in order])
+
+
+def _same(stored: Manifest, entries: list[ScenarioEntry]) -> bool:
+    return [entry.settings for entry in stored.scenarios] == [entry.settings for entry in entries]
+
+
+def _key(entry: ScenarioEntry) -> frozenset[tuple[str, Any]]:
+    return frozenset((name, label) for name, label in entry.factors.items() if label is not None)
+
+
+def _changes(stored: Manifest, new: Manifest, position: dict[Any, int]) -> Iterator[str]:
+    for key in ("name", "seed"):
+        yield from differences(getattr(stored, key), getattr(new, key), key)
+    if new.replicates < stored.replicates:
+        yield f"replicates was {stored.replicates} and is now {new.replicates}"
+    for reference, plugin in stored.plugins.items():
+        if plugin["sources"] != new.plugins.get(reference, plugin)["sources"]:
+            yield f"the source of the plug-in {reference} changed"
+    for old in stored.scenarios:
+        if _key(old) not in position:
+            yield f"{old} is no longer in the study"
+            continue
+        now = new.scenarios[position[_key(old)]]
+        kept = {label: options for label, options in now.settings["estimators"].items() if label in old.estimators}
+        changed = list(differences(old.settings, now.settings | {"estimators": kept}))
+        yield from changed
+        if not changed and stored.seed == new.seed and len(kept) < len(now.estimators) and old.digest != now.digest:
+            yield (
+                f"this installation draws other data than geesim {stored.versions['geesim']} with numpy "
+                f"{stored.versions['numpy']} did, so a new estimator would not see the stored replicates"
+            )
+
+
+def differences(old: Any, new: Any, path: str = "") -> Iterator[str]:
+    if isinstance(old, dict) and isinstance(new, dict):
+        for key in dict.fromkeys([*old, *new]):
+            yield from differences(old.get(key), new.get(key), f"{path}.{key}".lstrip("."))
+    elif old != new:
+        was, now = (
+            "unset" if value is None else "set" if isinstance(value, dict) else repr(value) for value in (old, new)
+        )
+        yield f"{path} was {was} and is now {now}"
+
+
+def missing_work(store: Store, shard: Shard | None) -> list[Piece]:
+    """The replicates still to do, each piece with the estimators that lack it."""
+    pieces = []
+    for scenario in store.manifest.scenarios:
+        wanted = shard.span(scenario) if shard else (0, scenario.requested)
+        lacking = {label: gaps(wanted, store.spans(scenario.number, label)) for label in scenario.estimators}
+        edges = sorted({edge for spans in lacking.values() for span in spans for edge in span})
+        for start, stop in zip(edges, edges[1:], strict=False):
+            if labels := tuple(label for label, spans in lacking.items() if any(a <= start < b for a, b in spans)):
+                pieces.append(Piece(scenario.number, labels, start, stop))
+    return pieces

@@ -1,0 +1,68 @@
+"""Adding replicates until a measure is precise enough."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from geesim.errors import InputError, choose
+from geesim.experiments.options import MOST_REPLICATES
+from geesim.results import measures
+from geesim.results.manifest import Manifest, ScenarioEntry
+from geesim.results.store import Store
+from geesim.results.summary import CustomMeasures, of_scenario
+
+
+@dataclass(frozen=True)
+class Goal:
+    """A Monte Carlo standard error of at most `mcse` for `measure`, within `cap` replicates of each scenario.
+
+    It applies to every estimator, and to `parameter` or else to all that have standard errors.
+    """
+
+    mcse: float
+    measure: str
+    parameter: str | None
+    cap: int
+
+    def check(self, manifest: Manifest) -> None:
+        if not self.mcse > 0:
+            raise InputError(f"the Monte Carlo error to reach must be positive, not {self.mcse}.")
+        if not manifest.replicates <= self.cap <= MOST_REPLICATES:
+            raise InputError(
+                f"the cap must be from the study's {manifest.replicates} replicates up to {MOST_REPLICATES:,}."
+            )
+        for scenario in manifest.scenarios:
+            choose("measure", self.measure, measures.names(scenario.summary))
+            entries = scenario.estimators.values()
+            if self.parameter and all(entry["parameters"] for entry in entries):
+                choose("parameter", self.parameter, {n: 0 for e in entries for n in (*e["parameters"], *e["truths"])})
+
+    def worst(self, store: Store, scenario: ScenarioEntry, custom: CustomMeasures) -> float:
+        """The largest error that the goal is about; infinite if too few fits converged to tell."""
+        rows = list(of_scenario(scenario, store.read(scenario), custom=custom))
+        with_se = {(row[0], row[1]) for row in rows if row[3] == "mean_se"}
+        errors = [
+            math.inf if used < 2 else mcse
+            for label, parameter, _, measure, _, mcse, used, _ in rows
+            if measure == self.measure
+            and (parameter == self.parameter if self.parameter else (label, parameter) in with_se)
+        ]
+        if not (errors := [error for error in errors if not math.isnan(error)]):
+            raise InputError(
+                f"{scenario} has no '{self.measure}' to make precise; choose another measure or parameter."
+            )
+        return max(errors)
+
+    def raise_requests(self, store: Store, custom: CustomMeasures) -> Mapping[int, float]:
+        """Ask for more replicates where they are needed and allowed. Returns the errors that are above the goal.
+
+        Only complete sets of replicates are looked at, so the outcome does not depend on the workers.
+        """
+        errors = {}
+        for scenario in store.manifest.scenarios:
+            if (error := self.worst(store, scenario, custom)) > self.mcse:
+                errors[scenario.number] = error
+                wanted = scenario.requested * min(1.05 * (error / self.mcse) ** 2, 10)
+                scenario.requested = max(scenario.requested, min(100 * math.ceil(wanted / 100), self.cap))
+        store.manifest.save(store.folder)
+        return errors

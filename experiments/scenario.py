@@ -1,0 +1,164 @@
+"""A scenario made ready to run: its data-generating process and its estimators."""
+
+import functools
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import asdict
+from functools import cached_property
+
+import numpy as np
+
+from geesim.arrays import select
+from geesim.batch import Batch
+from geesim.errors import InputError, choose, located, unknown
+from geesim.estimators import Estimator
+from geesim.experiments import plugins
+from geesim.experiments.analyses import BuiltIn, Drawn, PlugIn
+from geesim.experiments.options import ScenarioSettings
+from geesim.experiments.study import Specification
+from geesim.generators import Process
+from geesim.results.blocks import Block, join_blocks
+from geesim.results.manifest import ScenarioEntry
+
+# A batch holds about this many numbers in its largest arrays: enough to hide Python's overhead, and few enough to stay
+# in the processor's cache.
+BATCH = 300_000
+
+
+class Scenario:
+    """Building one checks everything that can be checked before a replicate is drawn."""
+
+    def __init__(self, specification: Specification) -> None:
+        self.specification = specification
+        with located(str(specification)):
+            self.settings = settings = ScenarioSettings.parse(specification.settings)
+            function = settings.outcome.function
+            self.process = Process(settings.data(), plugins.load(specification.plugins[function]) if function else None)
+            self.analyses = {label: self._analysis(label, options) for label, options in settings.estimators.items()}
+            self._check_names()
+
+    @cached_property
+    def numbers(self) -> int:
+        """A rough measure of the work in one replicate."""
+        return self.process.records_held * sum(analysis.footprint for analysis in self.analyses.values())
+
+    @cached_property
+    def batch(self) -> int:
+        """The replicates fitted together: whole chunks of the random streams, or a whole number of batches to a chunk."""
+        largest = self.process.records_held * max(analysis.footprint for analysis in self.analyses.values())
+        chunk, room = self.process.chunk, max(BATCH // largest, 1)
+        if chunk <= 8 * room:
+            return min(max(room // chunk, 1) * chunk, 2000)
+        return max(size for size in range(1, 8 * room + 1) if chunk % size == 0)
+
+    def simulate(self, labels: Sequence[str], start: int, stop: int) -> list[Block]:
+        """Draw the replicates from `start` to `stop` - 1, and fit the estimators named to each."""
+        blocks: dict[str, list[Block]] = {label: [] for label in labels}
+        seed, number = self.specification.seed, self.specification.number
+        for first, last in _split(start, stop, max(self.batch, self.process.chunk)):
+            with located(str(self.specification)):
+                whole, infeasible = self.process.draw(seed, first, last)
+            for begin, end in _split(first, last, self.batch):
+                part = slice(begin - first, end - first)
+                panel = select(whole, part)
+                rows = functools.partial(self.process.rows, seed, begin, panel)
+                drawn = Drawn(number, begin, Batch((panel,), end - begin), infeasible[part], rows)
+                for label in labels:
+                    blocks[label].append(self.analyses[label].analyse(drawn))
+        return [join_blocks(own) for own in blocks.values()]
+
+    def entry(self, requested: int) -> ScenarioEntry:
+        """What `study.json` says of this scenario."""
+        specification = self.specification
+        with located(str(specification)):
+            panel, _ = self.process.draw(specification.seed, 0, 1)
+            estimators = {
+                label: {"parameters": list(a.parameters), "truths": a.truths, "df": self.degrees_of_freedom(label)}
+                for label, a in self.analyses.items()
+            }
+        data = panel.counts if self.process.counted else np.nan_to_num(panel.y, nan=-1)
+        digest = hashlib.sha256(data.astype("<i8").tobytes()).hexdigest()[:16]
+        return ScenarioEntry(
+            specification.number,
+            specification.factors,
+            specification.settings,
+            requested,
+            estimators,
+            digest,
+            self.notes,
+        )
+
+    @cached_property
+    def notes(self) -> list[str]:
+        notes, process = [], self.process
+        if self.settings.outcome.clip:
+            asked, attained = (process.moments(attained=flag) for flag in (False, True))
+            means = np.abs(attained.means - asked.means)[asked.planned].max()
+            pairs = np.abs(attained.on_scale("correlation") - asked.on_scale("correlation"))[asked.exists].max(
+                initial=0
+            )
+            if max(means, pairs) > 1e-9:
+                notes.append(
+                    f"Clipping moves the means by up to {means:.2g} and the correlations by up to {pairs:.2g}. "
+                    "Bias is measured from the requested values."
+                )
+        if self.settings.outcome.shared_uniforms:
+            notes.append("The groups share their random numbers, so the clusters are not independent.")
+        for label, analysis in self.analyses.items():
+            if unjudged := [name for name in analysis.parameters if name not in analysis.truths]:
+                notes.append(
+                    f"{label} has no true value for {', '.join(unjudged)}, since the generating model is not a special "
+                    "case of its own. Bias and coverage need one; state it under [estimands]."
+                )
+        return notes
+
+    def degrees_of_freedom(self, label: str) -> float | None:
+        df = self.settings.summary.df
+        if not isinstance(df, str):
+            return df
+        if (df := self.settings.design.clusters - self.analyses[label].p) < 1:
+            raise InputError(f"summary.df: K - p is {df} for {label}; give more clusters or a number.")
+        return df
+
+    def _analysis(self, label: str, options: Estimator) -> BuiltIn | PlugIn:
+        with located(f"estimators.{label}"):
+            if options.method != "python":
+                return BuiltIn(label, options, self.process, self.settings.estimands)
+            if not options.function:
+                raise InputError("method = 'python' needs `function`, such as 'mine.py:fit'.")
+            function = plugins.load(self.specification.plugins[options.function])
+            return PlugIn(label, options, self.process, self.settings.estimands, function)
+
+    def _check_names(self) -> None:
+        summary = self.settings.summary
+        if summary.reference is not None:
+            with located("summary.reference"):
+                choose("estimator", summary.reference, self.analyses)
+        if any(isinstance(analysis, PlugIn) for analysis in self.analyses.values()):
+            return
+        results = list(dict.fromkeys(name for analysis in self.analyses.values() for name in analysis.results))
+        for name, estimand in self.settings.estimands.items():
+            with located(f"estimands.{name}"):
+                for term in estimand.contrast or [name]:
+                    choose("parameter", term, results)
+                if name not in results:
+                    raise InputError("no one estimator has all the parameters of this contrast.")
+        if missing := [name for name in summary.parameters if name not in results]:
+            raise InputError(f"summary.parameters: {unknown('parameter', missing[0], results)}")
+
+
+def prepared(specification: Specification) -> Scenario:
+    """The scenario, built once in each process."""
+    return _prepared(json.dumps(asdict(specification)))
+
+
+@functools.lru_cache(maxsize=16)
+def _prepared(text: str) -> Scenario:
+    return Scenario(Specification(**json.loads(text)))
+
+
+def _split(start: int, stop: int, size: int) -> list[tuple[int, int]]:
+    """Cut a range at the multiples of `size`, so that a replicate's company does not depend on the task it is in."""
+    edges = [start, *range((start // size + 1) * size, stop, size), stop]
+    return list(zip(edges[:-1], edges[1:], strict=True))

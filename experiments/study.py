@@ -1,0 +1,183 @@
+"""A study: a file, or the same tables as Python dicts."""
+
+import copy
+import os
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from geesim.errors import InputError, StudyWarning, located
+from geesim.experiments import grid, plugins
+from geesim.experiments.options import ScenarioSettings, StudySettings
+from geesim.results.manifest import Label, describe
+from geesim.settings import read_toml
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A scenario as plain data, which is all that a worker is sent."""
+
+    number: int
+    factors: dict[str, Label]
+    settings: dict[str, Any]
+    plugins: dict[str, plugins.Plugin]
+    seed: int
+
+    def __str__(self) -> str:
+        return describe(self.number, self.factors)
+
+
+class Study:
+    """A Monte Carlo study. The keywords are the keys of a study file, with dicts for its tables.
+
+    A plug-in's `function` may be a Python function as well as "file.py:name".
+
+    Examples
+    --------
+    >>> study = Study(
+    ...     name="small",
+    ...     grid={"K": [30, 100]},
+    ...     design={"clusters": "$K", "size": 4, "covariates": {"arm": {"levels": [0, 1]}}},
+    ...     outcome={
+    ...         "generator": "conditional-linear",
+    ...         "mean": "arm",
+    ...         "coefficients": {"Intercept": -0.5, "arm": 0.4},
+    ...         "correlation": {"structure": "exchangeable", "value": 0.3},
+    ...     },
+    ...     estimators={"GEE": {"method": "gee", "working": "exchangeable"}},
+    ... )
+    >>> study.replace(replicates=200)
+    <Study 'small': 2 scenarios, 200 replicates>
+    """
+
+    def __init__(self, /, **tables: Any) -> None:
+        self._folder = Path.cwd()
+        self._plugins: dict[str, plugins.Plugin] = {}
+        self._settings = StudySettings.parse({"name": "study"} | self._plain(tables))
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> "Study":
+        """Read a study file. Its plug-ins are found relative to it."""
+        path = Path(path)
+        study = cls(**{"name": path.stem} | read_toml(path))
+        study._folder = path.resolve().parent
+        return study
+
+    def replace(self, /, **tables: Any) -> "Study":
+        """A copy in which these keys are replaced; a key set to None is removed."""
+        other = object.__new__(Study)
+        other._folder, other._plugins = self._folder, dict(self._plugins)
+        changed = self.to_dict() | other._plain(tables)
+        other._settings = StudySettings.parse({key: value for key, value in changed.items() if value is not None})
+        return other
+
+    def to_dict(self) -> dict[str, Any]:
+        """The study's keys, as a study file would hold them."""
+        return copy.deepcopy({key: value for key, value in self._settings if value not in (None, "", [], {})})
+
+    @property
+    def name(self) -> str:
+        return self._settings.name
+
+    @property
+    def replicates(self) -> int:
+        return self._settings.replicates
+
+    @property
+    def seed(self) -> int:
+        return self._settings.seed
+
+    def __repr__(self) -> str:
+        return f"<Study {self.name!r}: {len(grid.cells(self._settings))} scenarios, {self.replicates} replicates>"
+
+    @cached_property
+    def _specifications(self) -> list[Specification]:
+        """Every scenario, with its keys and the types of its values checked."""
+        tables = {key: value for key, value in self.to_dict().items() if key in ScenarioSettings.model_fields}
+        cells = grid.cells(self._settings)
+        used: set[str] = set()
+        found = []
+        for number, cell in enumerate(cells):
+            factors = grid.labels(cell)
+            with located(describe(number, factors)):
+                settings = ScenarioSettings.parse(grid.fill(_applicable(tables, cell, used), cell, used))
+                found.append(Specification(number, factors, settings.plain(), self._plugins_of(settings), self.seed))
+        for name in cells[0]:
+            if name not in used and len({repr(cell[name]) for cell in cells}) > 1 and name in self._settings.grid:
+                warnings.warn(
+                    f"nothing reads the factor '{name}', so its levels give equal results; write \"${name}\" where it applies.",
+                    StudyWarning,
+                    stacklevel=2,
+                )
+        return found
+
+    def _plugins_of(self, settings: ScenarioSettings) -> dict[str, plugins.Plugin]:
+        named = {f"estimators.{label}.function": options.function for label, options in settings.estimators.items()}
+        named |= {f"summary.measures.{name}": function for name, function in settings.summary.measures.items()}
+        wanted = {
+            key: function
+            for key, function in (named | {"outcome.function": settings.outcome.function}).items()
+            if function
+        }
+        for key, reference in wanted.items():
+            with located(key):
+                if reference not in self._plugins:
+                    self._plugins[reference] = plugins.read(reference, self._folder)
+                plugins.load(self._plugins[reference])
+        return {reference: self._plugins[reference] for reference in wanted.values()}
+
+    def _plain(self, node: Any) -> Any:
+        """Python's and NumPy's containers and numbers as TOML's, and functions as named plug-ins."""
+        if isinstance(node, Mapping):
+            return {str(key): self._plain(value) for key, value in node.items()}
+        if isinstance(node, list | tuple | range | np.ndarray):
+            return [self._plain(item) for item in node]
+        if callable(node):
+            reference, plugin = plugins.capture(node)
+            while self._plugins.get(reference, plugin) != plugin:
+                reference += "_"
+            self._plugins[reference] = plugin
+            return reference
+        node = node.item() if isinstance(node, np.generic) else node
+        if not isinstance(node, Label):
+            raise InputError(f"a study holds numbers, text, lists and tables, not {node!r}; put it in quotes.")
+        return node
+
+
+StudyLike = Study | str | os.PathLike[str]
+
+
+def as_study(study: StudyLike, **changes: int | None) -> Study:
+    """The study, read from its file if need be, with those `changes` that are not None."""
+    if not isinstance(study, Study | str | os.PathLike):
+        raise InputError(
+            f"a study is a Study or a file's path, not {type(study).__name__}; for a dict use Study(**tables)."
+        )
+    study = study if isinstance(study, Study) else Study.load(study)
+    given = {key: value for key, value in changes.items() if value is not None}
+    return study.replace(**given) if given else study
+
+
+def specifications(study: Study) -> list[Specification]:
+    return study._specifications
+
+
+def _applicable(tables: dict[str, Any], cell: grid.Cell, used: set[str]) -> dict[str, Any]:
+    """The tables without the estimators whose `when` leaves this cell out."""
+    if not isinstance(estimators := tables.get("estimators"), dict):
+        return tables
+    kept = {}
+    for label, options in estimators.items():
+        if isinstance(options, dict) and "when" in options:
+            with located(f"estimators.{label}.when"):
+                if not grid.matches(options["when"], cell):
+                    continue
+            used.update(options["when"])
+            options = {key: value for key, value in options.items() if key != "when"}
+        kept[label] = options
+    return tables | {"estimators": kept}

@@ -1,0 +1,261 @@
+"""Where tasks run: in this process, on a local Dask cluster, on a given scheduler, or in batch jobs."""
+
+import logging
+import os
+import signal
+import sys
+import time
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass, fields
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from typing import Any
+
+from geesim.errors import InputError, RunError, choose
+
+# With the default number of workers, a study with less work left than this is not worth the start of a cluster.
+WORTH_A_CLUSTER = 6.0
+CONNECT_SECONDS = 15.0
+WAIT_SECONDS = 30.0
+MOST_WORKERS = 1024
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+
+
+@dataclass(frozen=True)
+class Placement:
+    """At most one of a number of local `workers`, a `scheduler` address, a `cluster` file and a Dask `client`.
+
+    `wait` bounds the seconds without any worker. `tls` holds the CA file, the certificate and the key.
+    """
+
+    workers: int | None = None
+    scheduler: str | None = None
+    cluster: str | os.PathLike[str] | None = None
+    client: Any = None
+    wait: float | None = None
+    tls: tuple[str | None, str | None, str | None] = (None, None, None)
+
+    @classmethod
+    def of(cls, keywords: Mapping[str, Any]) -> "Placement":
+        names = [field.name for field in fields(cls)]
+        return cls(**{choose("option", key, names): value for key, value in keywords.items() if value is not None})
+
+    def __post_init__(self) -> None:
+        given = [name for name in ("workers", "scheduler", "cluster", "client") if getattr(self, name) is not None]
+        if len(given) > 1:
+            raise InputError(f"{' and '.join(given)} each say where to run; give only one.")
+        if self.workers is not None and not 1 <= self.workers <= MOST_WORKERS:
+            raise InputError(f"workers must be from 1 to {MOST_WORKERS}, not {self.workers}.")
+        if any(self.tls) and not self.scheduler:
+            raise InputError("the TLS files are for a scheduler; add its tls:// address.")
+        for file in filter(None, self.tls):
+            if not Path(file).is_file():
+                raise InputError(f"the TLS file {file} does not exist; check the path.")
+
+
+def available_cores() -> int:
+    from dask.system import cpu_count
+
+    return int(cpu_count())
+
+
+class Workers(ExitStack):
+    """Connects when the work first calls for it, and stays connected for as many studies as it is given."""
+
+    def __init__(self, placement: Placement, name: str = "geesim") -> None:
+        super().__init__()
+        self.placement, self.name = placement, name
+        self.client: Any = None
+        self.patience = placement.wait if placement.wait is not None else WAIT_SECONDS
+        self.advice = "Start some with `dask worker`, or allow longer with --wait."
+        self.ceiling = 0  # the workers that an adaptive cluster may grow to
+        self._alone_since: float | None = None
+        self._counted, self._count = -1.0, 0
+        self._jobs = None
+        if placement.cluster:
+            from geesim.experiments.jobs import Jobs
+
+            self._jobs = Jobs.load(Path(placement.cluster))
+
+    def engage(self, seconds_left: float) -> bool:
+        """Whether tasks go to Dask, given the work that is left."""
+        placement = self.placement
+        if self.client is None:
+            if placement.client is not None or placement.scheduler or placement.cluster:
+                self._connect()
+            elif (placement.workers or (available_cores() if seconds_left > WORTH_A_CLUSTER else 1)) > 1:
+                self._start_local(placement.workers or available_cores())
+        return self.client is not None
+
+    @property
+    def window(self) -> int:
+        """The tasks to keep in flight. An adaptive cluster grows only if it sees a backlog."""
+        return max(2 * self._count + 1, 6 * self.ceiling)
+
+    def watch(self) -> None:
+        """Count the workers about once a second, and give up if there have been none for too long."""
+        now = time.monotonic()
+        if now - self._counted < 1:
+            return
+        with self.connection_errors():
+            if self.client.status != "running":
+                raise OSError("the connection closed")
+            self._count, self._counted = sum(self.client.nthreads().values()), now
+        self._alone_since = None if self._count else self._alone_since or now
+        if self._alone_since is not None and now - self._alone_since >= self.patience:
+            raise RunError(
+                f"the scheduler at {self.client.scheduler.address} had no workers for {self.patience:g} s. {self.advice}"
+            )
+
+    @contextmanager
+    def connection_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            raise RunError(f"the Dask scheduler was lost ({error}). Run the same command again to resume.") from None
+
+    def _connect(self) -> None:
+        placement = self.placement
+        self.enter_context(_quiet())
+        if placement.client is not None:
+            self.client = placement.client
+        elif self._jobs:
+            from distributed import Client
+
+            cluster = self.enter_context(self._jobs.start(self.name))
+            self.client = self.enter_context(Client(cluster, set_as_default=False))
+            self.patience = self._jobs.wait if placement.wait is None else placement.wait
+            self.ceiling, self.advice = self._jobs.jobs * self._jobs.cores, self._jobs.advice
+        else:
+            self.client = self.enter_context(_reach(placement))
+        _require_same_versions(self.client)
+
+    def _start_local(self, count: int) -> None:
+        import dask
+        from distributed import Client, LocalCluster
+
+        settings = {
+            "distributed.nanny.pre-spawn-environ": _ONE_THREAD | {"MALLOC_TRIM_THRESHOLD_": str(2**27)},
+            "distributed.worker.profile.enabled": False,
+            "distributed.admin.system-monitor.gil.enabled": False,
+            "distributed.scheduler.http.routes": [],
+            "distributed.worker.http.routes": [],
+            "distributed.scheduler.worker-ttl": None,
+        }
+        for context in (_quiet(), _environment_restored(), _main_hidden(), dask.config.set(settings)):
+            self.enter_context(context)
+        cluster = LocalCluster(
+            n_workers=count,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address="127.0.0.1:0",
+            scheduler_kwargs={"dashboard": False},
+            memory_limit=0,
+            silence_logs=logging.CRITICAL,
+        )
+        self.callback(_close, cluster)
+        self.client = self.enter_context(Client(cluster, set_as_default=False))
+        self.client.run(signal.signal, signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the client's to handle
+        self.advice = "They may be dying as they start; try --workers 1 to see why."
+
+
+def _close(cluster: Any) -> None:
+    """Tasks are pure, so workers are killed and not waited for."""
+    from distributed.core import Status
+
+    for nanny in cluster.workers.values():
+        nanny.status = Status.closing_gracefully  # or the nanny would start another
+        if nanny.pid:
+            with suppress(OSError):
+                os.kill(nanny.pid, getattr(signal, "SIGKILL", signal.SIGTERM))
+    with suppress(Exception):
+        cluster.close(timeout=5)
+
+
+def _reach(placement: Placement) -> Any:
+    from distributed import Client, Security
+
+    ca_file, certificate, key = placement.tls
+    seconds = min(CONNECT_SECONDS, placement.wait or CONNECT_SECONDS)
+    try:
+        given = {"tls_ca_file": ca_file, "tls_client_cert": certificate, "tls_client_key": key}
+        security = Security(**{name: file for name, file in given.items() if file})
+        if str(placement.scheduler).startswith("tls://") and not (security.tls_ca_file and security.tls_client_cert):
+            raise InputError(
+                "a tls:// scheduler needs --tls-ca-file, --tls-cert and --tls-key, or Dask's own settings."
+            )
+        return Client(placement.scheduler, timeout=seconds, security=security, set_as_default=False)
+    except InputError:
+        raise
+    except (ValueError, TypeError) as error:
+        raise InputError(f"'{placement.scheduler}' is no scheduler address ({error}); write tcp://HOST:PORT.") from None
+    except Exception as error:
+        cause = str(error.__cause__ or error).splitlines()[0] if str(error.__cause__ or error) else "no answer"
+        raise RunError(
+            f"no Dask scheduler answered at {placement.scheduler} within {seconds:g} s ({cause}). "
+            "Check the address, and for TLS the certificates."
+        ) from None
+
+
+def _require_same_versions(client: Any) -> None:
+    """The scheduler unpacks tasks too. Workers that join later are checked by each task."""
+    found = client.get_versions(packages=["geesim"])
+    ours = found["client"]["packages"]
+    for role, theirs in {
+        "the scheduler": found["scheduler"],
+        **{f"the worker {a}": v for a, v in found["workers"].items()},
+    }.items():
+        for package in ("geesim", "python", "distributed", "numpy"):
+            here, there = (str(side.get(package)) for side in (ours, theirs["packages"]))
+            if (
+                here.split(".")[: 2 if package == "python" else None]
+                != there.split(".")[: 2 if package == "python" else None]
+            ):
+                has = f"no {package}" if there == "None" else f"{package} {there}"
+                raise RunError(f"{role} has {has}, and this machine has {here}; install the same versions on both.")
+
+
+@contextmanager
+def _quiet() -> Iterator[None]:
+    """What matters among Dask's messages is told by the runner, in plain words."""
+    import distributed
+
+    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio", "dask_jobqueue", "bokeh")]
+    restore: list[Callable[[], None]] = [lambda log=log, level=log.level: log.setLevel(level) for log in loggers]  # type: ignore[misc]
+    for logger in loggers:
+        logger.setLevel(logging.CRITICAL + 1)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
+            yield
+    finally:
+        for undo in restore:
+            undo()
+
+
+@contextmanager
+def _environment_restored() -> Iterator[None]:
+    """Dask sets its workers' variables in this process, to be inherited."""
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        os.environ.clear()
+        os.environ.update(before)
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Keep spawned workers from running the user's script again, which would fail in its "bootstrapping phase".
+
+    Tasks need nothing from the script, and multiprocessing leaves alone a main module whose spec is named __main__.
+    """
+    main = sys.modules["__main__"]
+    spec, main.__spec__ = getattr(main, "__spec__", None), ModuleSpec("__main__", None)
+    try:
+        yield
+    finally:
+        main.__spec__ = spec

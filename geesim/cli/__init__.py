@@ -1,0 +1,69 @@
+"""The program `geesim`. Each command is a thin call to a public function, imported only when it runs."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import geesim
+from geesim.cli import fitting, runs, studies
+from geesim.errors import InputError, RunError, StudyWarning
+
+app = typer.Typer(
+    help="Monte Carlo studies of GEE and its relatives, and the same estimators for real data.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+app.command("list")(studies.catalogue)
+for command in (studies.new, studies.check, runs.run, runs.report, runs.reproduce, runs.merge):
+    app.command()(command)
+for command in (studies.sample, studies.limit, studies.power, fitting.fit, studies.schema):
+    app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"geesim {geesim.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0 when the work is done, 1 when some of it is missing, and 2 for a mistake in the input."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(name, "1")  # the matrices are small; the parallel work is Dask's
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="replace")
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
+            if issubclass(category, StudyWarning):
+                print(f"Note: {message}", file=sys.stderr)
+            else:
+                usual(message, category, *rest, **more)
+
+        warnings.showwarning = show
+        warnings.simplefilter("always", StudyWarning)
+        try:
+            app(arguments, prog_name="geesim")
+        except (InputError, RunError) as error:
+            print(f"Error: {error}", file=sys.stderr)
+            sys.exit(2 if isinstance(error, InputError) else 1)
+        except MemoryError:
+            print("Error: out of memory. Use fewer workers, or smaller or fewer clusters.", file=sys.stderr)
+            sys.exit(1)

@@ -1,0 +1,35 @@
+"""Arguments that several commands share, and printing."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+StudyFile = Annotated[Path, Argument(metavar="STUDY.toml", help="The study file.", show_default=False)]
+Seed = Annotated[int | None, Option(metavar="S", help="In place of the study's own seed.")]
+Quiet = Annotated[bool, Option("--quiet", help="Show no progress.")]
+TableOrCsv = Annotated[str, Option("--format", metavar="table|csv")]
+Names = list[str] | None
+
+
+def names(values: Sequence[str] | None) -> list[str]:
+    """A list option may be repeated or hold commas. Commas inside brackets belong to a name."""
+    return [name.strip() for value in values or () for name in re.split(r",(?![^\[(]*[\])])", value) if name.strip()]
+
+
+def print_csv(frame: Any) -> None:
+    from geesim.results.files import to_csv
+
+    print(to_csv(frame), end="")
+
+
+def print_summary(summary: Any, *, shown: Sequence[str] = (), most: int = 400) -> bool:
+    """Print a summary's usual tables, unless they would run to more than `most` rows."""
+    from geesim.results.layouts import summary_tables
+
+    if (summary["measure"] == "mean").sum() > most:
+        return False
+    print("\n".join(table.to_markdown() for table in summary_tables(summary, shown=shown)))
+    return True
