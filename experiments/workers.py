@@ -158,8 +158,13 @@ class Workers(ExitStack):
         )
         self.callback(_close, cluster)
         self.client = self.enter_context(Client(cluster, set_as_default=False))
-        self.client.run(signal.signal, signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the client's to handle
+        self.client.run(_ignore_interrupts)
         self.advice = "They may be dying as they start; try --workers 1 to see why."
+
+
+def _ignore_interrupts() -> None:
+    """Ctrl-C reaches the whole process group, and is the client's to handle."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
 
 
 def _close(cluster: Any) -> None:
