@@ -3,13 +3,12 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit
 
 from geesim import linalg
 from geesim.arrays import Array, join, ratio
 from geesim.estimators.equations import normal_equations
 from geesim.estimators.logistic import logistic
-from geesim.estimators.risk import RiskSet
+from geesim.estimators.risk import RiskSet, onward_totals
 
 
 def expected_residuals(
@@ -26,28 +25,28 @@ def expected_residuals(
     the whole history and the cells' covariates (R, M, T, k).
     """
     panel = sets[0].panel
-    observed, planned = (~np.isnan(panel.y)).astype(float), panel.by_record(panel.planned).astype(float)
+    planned = panel.by_record(panel.planned).astype(float)
+    divisors = onward_totals(sets, weights if covariates is None else (~np.isnan(panel.y)).astype(float))
     G = []
-    for i, risk in enumerate(sets):
+    for i, (risk, sums, seen) in enumerate(zip(sets, onward_totals(sets, weighted_residuals), divisors, strict=True)):
         t = risk.t
-        sums = risk.total(weighted_residuals)
-        expected = np.zeros_like(sums)
+        expected = np.zeros((*sums.shape[:2], panel.size))
         if covariates is None:
-            expected[..., t:] = ratio(sums, risk.total(weights))[..., t:]
+            expected[..., t:] = ratio(sums, seen)
         else:
             # w_(t-1) is the same throughout a cell, so dividing by it can follow the sum.
-            sums = ratio(sums, risk.average(weights[..., t - 1])[..., None])
-            seen, due = risk.total(observed), risk.total(planned)
-            history = np.nan_to_num(risk.of_cells(panel.y[..., :t]))
-            start = None
+            sums = sums * ratio(np.ones(1), risk.average(weights[..., t - 1]))[..., None]
+            history, start = np.nan_to_num(risk.of_cells(panel.y[..., :t])), None
             for j in range(t, panel.size):
                 H = join([np.ones((1, 1, 1)), history, covariates[i][:, :, j]], axis=2)
-                moment, gram = normal_equations(H, H, seen[..., j], sums[..., j])
+                due = risk.trials if planned[..., j].all() else risk.total(planned[..., j])
+                there = np.ascontiguousarray(seen[..., j - t])
+                moment, gram = normal_equations(H, H, there, sums[..., j - t])
                 tau, _ = linalg.solve(gram, moment[..., None], 1e-10)
                 mean = tau[..., 0] @ H[0].T if len(H) == 1 else (H @ tau)[..., 0]
-                reaches = logistic(H, seen[..., j], due[..., j], 1e3 * tolerance, start)
+                reaches = logistic(H, there, due, 1e4 * tolerance, start)
                 # The next visit's model starts from this one, unless separation has driven it far out.
                 start = reaches.coefficients * (np.abs(reaches.eta).max(axis=1, keepdims=True) < 5)
-                expected[..., j] = mean * expit(reaches.eta) * (due[..., j] != 0)
+                expected[..., j] = mean * reaches.probability * (due != 0)
         G.append(expected)
     return G

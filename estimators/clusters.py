@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.arrays import Array, distinct, gather
+from geesim.arrays import Array, distinct, gather, expand
 from geesim.batch import Covariates, Panel
 from geesim.classes import at_members, classify
 from geesim.estimators.grouping import Grouping
@@ -86,7 +86,7 @@ def find_patterns(panel: Panel, variables: Sequence[str], *, planned: bool, merg
         shape = (max(len(kind), len(spanned)), records)
         if spanned.all():
             spanned = spanned[:1, :1]
-        kind, masks = (np.broadcast_to(a, shape + a.shape[2:]) for a in (kind, spanned))
+        kind, masks = (expand(a, shape + a.shape[2:]) for a in (kind, spanned))
         keys = [kind.ravel()] if spanned.shape[1] == 1 else [kind.ravel(), _packed(masks)]
         first, index = distinct(keys)
         if len(first) < records:
@@ -97,7 +97,7 @@ def find_patterns(panel: Panel, variables: Sequence[str], *, planned: bool, merg
     covariates = {name: panel.by_record(values) for name, values in covariates.items()}
     if len(spanned) > 1 and spanned.all():
         spanned = spanned[:1]
-    spanned = np.broadcast_to(spanned, (len(spanned), records, panel.size))
+    spanned = expand(spanned, (len(spanned), records, panel.size))
     return Patterns(covariates, spanned, Grouping(None, records))
 
 
@@ -135,7 +135,7 @@ def collapse(
         totals = _by_class(indicators, grouping.spread(of_member), representative.shape[2])
     X, offset = design(covariates)
     shape = (grouping.size, members.shape[2])
-    X = np.ascontiguousarray(np.broadcast_to(X, (len(X), *shape, X.shape[3])))
+    X = np.ascontiguousarray(expand(X, (len(X), *shape, X.shape[3])))
     ones = np.ones((1, 1))
     counts = ones if grouping.index is None and (panel.counts == 1).all() else panel.counts
     seen = members if counts is ones else members * grouping.total(ones, counts)[..., None]
@@ -149,9 +149,9 @@ def _by_class(values: Array, of_member: Array, width: int) -> Array:
     """Sums of `values` (R, N, n, L) over the members of each class, as (R, N, C, L)."""
     leading = np.broadcast_shapes(values.shape[:2], of_member.shape[:2])
     size, L = values.shape[2:]
-    values = np.broadcast_to(values, (*leading, size, L)).reshape(-1, size, L)
+    values = expand(values, (*leading, size, L)).reshape(-1, size, L)
     if of_member.shape[:2] != (1, 1):
-        of_member = np.broadcast_to(of_member, (*leading, size))
+        of_member = expand(of_member, (*leading, size))
     elif L == 1:
         return (values[..., 0] @ np.eye(width)[of_member[0, 0]]).reshape(*leading, width, 1)
     sums = Grouping(of_member.reshape(-1, size), width).total(values, np.ones((1, size)))

@@ -9,18 +9,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
 
 from geesim import linalg
-from geesim.arrays import Array, join, ratio, transpose
+from geesim.arrays import Array, gather, join, ratio, transpose, expand
 from geesim.batch import Batch, Layout, Panel
+from geesim.compiled import kernel
 from geesim.errors import InputError
 from geesim.estimators.clusters import find_patterns
 from geesim.estimators.covariance import Contributions, outer_sum
 from geesim.estimators.logistic import Logistic, logistic
 from geesim.estimators.nonignorable import offset_fit
 from geesim.estimators.risk import RiskSet, risk_sets
-from geesim.families import FAMILIES
+from geesim.families import FAMILIES, LINKS
 from geesim.formulas import variables
 from geesim.history import as_covariate, from_visit, learn_with_outcomes
 from geesim.status import Status, flag
@@ -52,8 +52,9 @@ class DropoutFit:
     @cached_property
     def observation_weights(self) -> Array:
         """(R, N, T): R_t / (lambda_2 ... lambda_t), the diagonal of Delta in (2.3)."""
-        used = ~np.isnan(self.panel.y) & (self.panel.counts != 0)[..., None]
-        return np.where(used, 1 / np.cumprod(self.stay, axis=2), 0.0)
+        weights = np.zeros((len(self.status), *self.stay.shape[1:]))
+        _inverse_products(weights, self.stay, ~np.isnan(self.panel.y), self.panel.counts)
+        return weights
 
     @cached_property
     def cluster_weights(self) -> Array:
@@ -72,7 +73,7 @@ class DropoutFit:
         """Each record's sum, over the visits at which it is at risk, of a multiplier (R, N) times the design."""
         total = np.zeros((*self.stay.shape[:2], self.designs[0].shape[2]))
         for risk, X, multiplier in zip(self.sets, self.designs, multipliers, strict=True):
-            risk.cells.combine(X[:, :, None], np.where(risk.at_risk, multiplier, 0.0)[..., None], into=total)
+            risk.cells.combine(X[:, :, None], (multiplier * (risk.counts != 0))[..., None], into=total)
         return total
 
     def allow_for_estimation(self, u: Array, contributions: Contributions) -> Array:
@@ -96,7 +97,7 @@ class DropoutFit:
 
 def _of_records(risk: RiskSet, values: Array) -> Array:
     values = risk.cells.spread(values)
-    return np.broadcast_to(values, (len(values), risk.at_risk.shape[1], values.shape[2]))
+    return expand(values, (len(values), risk.at_risk.shape[1], values.shape[2]))
 
 
 class DropoutModel:
@@ -178,7 +179,7 @@ class DropoutModel:
         designs = [join(pair, axis=2) for pair in zip(base.designs, Q, strict=True)]
         assert base.regression is not None
         start = np.pad(base.regression.coefficients, ((0, 0), (0, Q[0].shape[2])))
-        return self._regress(batch, base.sets, designs, np.broadcast_to(start, (len(Q[0]), start.shape[1])))
+        return self._regress(batch, base.sets, designs, expand(start, (len(Q[0]), start.shape[1])))
 
     def _regress(
         self, batch: Batch, sets: Sequence[RiskSet], designs: Sequence[Array], start: Array | None = None
@@ -209,7 +210,7 @@ class DropoutModel:
         eta: Sequence[Array],
         influence: Callable[[], Array] | None,
     ) -> DropoutFit:
-        cell_stay = [expit(part) for part in eta]
+        cell_stay = [LINKS["logit"].inverse(part)[0] for part in eta]
         stay = _by_record(sets, cell_stay)
         if self.current:
             stay = stay / (stay + (1 - stay) * np.exp(self.current * np.nan_to_num(panel.y)))
@@ -222,7 +223,20 @@ def tolerance(batch: Batch) -> float:
 
 
 def _by_record(sets: Sequence[RiskSet], cell_stay: Sequence[Array]) -> Array:
-    stay = np.ones((len(cell_stay[0]), sets[0].at_risk.shape[1], len(sets) + 1))
-    for risk, probability in zip(sets, cell_stay, strict=True):
-        stay[..., risk.t] = np.where(risk.at_risk, risk.cells.spread(probability), 1.0)
-    return stay
+    edges = np.cumsum([1, *(risk.cells.size for risk in sets)])
+    index = [np.where(risk.at_risk, risk.cells.positions + edge, 0)[..., None] for risk, edge in zip(sets, edges, strict=False)]
+    places = join([np.zeros((1, 1, 1), int), *index], axis=2)
+    stay = gather(join([np.ones((1, 1)), *cell_stay], axis=1), places.reshape(len(places), -1))
+    return stay.reshape(-1, *places.shape[1:])
+
+
+@kernel
+def _inverse_products(weights: Array, stay: Array, observed: Array, counts: Array) -> None:
+    for r in range(len(weights)):
+        own, seen, count = stay[r % len(stay)], observed[r % len(observed)], counts[r % len(counts)]
+        for i in range(weights.shape[1]):
+            if count[i] != 0:
+                chance = 1.0
+                for t in range(weights.shape[2]):
+                    chance *= own[i, t]
+                    weights[r, i, t] = 1 / chance if seen[i, t] else 0.0

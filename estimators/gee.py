@@ -1,6 +1,7 @@
 """Generalized estimating equations, unweighted and weighted for dropout."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +11,17 @@ from geesim.batch import Layout
 from geesim.classes import pair_index
 from geesim.errors import InputError
 from geesim.estimators.clusters import Clusters
+from geesim.estimators.equations import Equations
+from geesim.estimators.exchangeable_sums import exchangeable_equations
+from geesim.estimators.mean import Margins
 from geesim.estimators.method import Evaluation, Method, Setting
 from geesim.estimators.options import Estimator
 from geesim.estimators.products import residual_products
-from geesim.estimators.working import STRUCTURES
+from geesim.estimators.solver import Root, solve
+from geesim.estimators.working import STRUCTURES, Exchangeable, Independence
 from geesim.linalg import exact_coefficients
 from geesim.pairs import PairMoments
-from geesim.status import first_failure
+from geesim.status import Status, first_failure
 
 
 class GEE(Method):
@@ -43,13 +48,45 @@ class GEE(Method):
         self.correlations = self.structure.names if layout.levels == 2 else ()
         self.diagnostics = self.correlations + self.diagnostics
 
-    def evaluate(self, theta: Array, data: Sequence[Clusters], setting: Setting) -> Evaluation:
-        margins = [self.mean.margins(theta, part) for part in data]
+    def moments(self, margins: Sequence[Margins], setting: Setting) -> tuple[Array, Array, Array]:
+        """The dispersion (R,), the working correlation's parameters, and a status."""
         products = residual_products(margins, self.structure.reach)
-        p = 0 if setting.batch.exact else self.p if setting.basis is None else setting.basis.shape[1]
-        dispersion = np.ones(len(theta)) if self.mean.ordinal else products.squares / (products.observations - p)
-        alpha, status = self.structure.estimate(products, dispersion, p)
-        solved = [self.structure.weights(alpha, margin, margins) for margin in margins]
+        free = self.p if setting.basis is None else setting.basis.shape[1]
+        p = 0 if setting.batch.exact else free - self.mean.cuts
+        dispersion = np.ones_like(products.squares) if self.mean.ordinal else products.squares / (products.observations - p)
+        return dispersion, *self.structure.estimate(products, dispersion, p)
+
+    def equations(self, theta: Array, data: Sequence[Clusters], setting: Setting) -> Equations:
+        if isinstance(self.structure, Independence):
+            return self.independence([self.mean.margins(theta, part) for part in data])
+        if not isinstance(self.structure, Exchangeable) or self.layout.levels > 2:
+            return super().equations(theta, data, setting)
+        margins = [self.mean.margins(theta, part) for part in data]
+        _, alpha, status = self.moments(margins, setting)
+        sums = exchangeable_equations(margins, np.nan_to_num(alpha.ravel()))
+        return replace(sums, status=first_failure(status, sums.status))
+
+    def find_root(self, data: Any, setting: Setting, start: Root, size: Array) -> Root:
+        """A rough start can give an indefinite working matrix when the root would not. Such a fit has a second try, from
+        the estimate under a shrunken correlation. Only that start is shrunk, never the fit that is reported.
+        """
+        root = super().find_root(data, setting, start, size)
+        if not (again := (root.status == Status.NOT_POSITIVE_DEFINITE) & (start.status == 0)).any():
+            return root
+
+        def shrunken(theta: Array, rest: Sequence[Clusters]) -> Equations:
+            return self.evaluate(theta, rest, setting, shrinkage=0.9).added_up(self.p)
+
+        problem = replace(self.problem(data, setting, size), equations=shrunken)
+        nearer = solve(problem, replace(start, status=(~again).astype(int)), 1e-3)
+        second = super().find_root(data, setting, nearer, size)
+        cured = second.status == 0
+        return Root(np.where(cured[:, None], second.theta, root.theta), root.status * ~cured, root.iterations + second.iterations)
+
+    def evaluate(self, theta: Array, data: Sequence[Clusters], setting: Setting, shrinkage: float = 1.0) -> Evaluation:
+        margins = [self.mean.margins(theta, part) for part in data]
+        dispersion, alpha, status = self.moments(margins, setting)
+        solved = [self.structure.weights(shrinkage * alpha, margin, margins) for margin in margins]
         extras: dict[str, Any] = {"dispersion": dispersion, "alpha": alpha, "margins": margins}
         return Evaluation(
             [[margin.term(W)] for margin, (W, _) in zip(margins, solved, strict=True)],

@@ -64,10 +64,10 @@ class GEE2(PairMethod):
         mean = moments[..., 1 : size + 1]
         covariance = moments[..., _unions(n)] - mean[..., :, None] * mean[..., None, :]
         covariance = np.where(present[..., :, None] & present[..., None, :], covariance, np.eye(size))
-        W, status = precision.independent(covariance[:, :, None], D[:, :, None])
-        terms = [f.margins.term(W[:, :, 0, :n, None])]
+        W, status = precision.dense(covariance, D)
+        terms = [f.margins.term(W[:, :, :n, None])]
         if n > 1:
-            terms.append(f.term(W[:, :, 0, n:], of_products, raw, 0, 0))
+            terms.append(f.term(W[:, :, n:], of_products, raw, 0, 0))
         return terms, first_failure(flag(~exists, Status.OUT_OF_RANGE), status)
 
 

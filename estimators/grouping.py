@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geesim.arrays import Array, gather
+from geesim.arrays import Array, gather, expand
 from geesim.compiled import kernel
 
 
@@ -21,8 +21,8 @@ class Grouping:
         if self.index is None:
             return values if counts.size == 1 and counts.item() == 1 else values * _trailing(counts, values.ndim)
         records = self.index.shape[1]
-        flat = np.broadcast_to(values, (len(values), records, *values.shape[2:])).reshape(len(values), records, -1)
-        counts = np.broadcast_to(counts, (len(counts), records)).astype(float, copy=False)
+        flat = expand(values, (len(values), records, *values.shape[2:])).reshape(len(values), records, -1)
+        counts = expand(counts, (len(counts), records)).astype(float, copy=False)
         sums = np.zeros((max(len(values), len(counts), len(self.index)), self.size, flat.shape[2]))
         _add_by_group(sums, self.index, flat.astype(float, copy=False), counts)
         return sums.reshape(len(sums), self.size, *values.shape[2:])
@@ -58,9 +58,18 @@ def flatten(values: Array, keep_last: bool = False) -> Array:
 def _add_by_group(sums: Array, index: Array, values: Array, counts: Array) -> None:
     for r in range(len(sums)):
         group, value, count, out = index[r % len(index)], values[r % len(values)], counts[r % len(counts)], sums[r]
+        if out.shape[1] == 1:  # records come in runs of one group, whose sum stays in a register
+            run = 0.0
+            for i in range(len(group)):
+                product = count[i] * value[i, 0]
+                run += product if count[i] != 0 else 0.0
+                if i + 1 == len(group) or group[i + 1] != group[i]:
+                    out[group[i], 0] += run
+                    run = 0.0
+            continue
         for i in range(len(group)):
             if count[i] != 0:
-                g = group[i]
+                g = np.uint64(group[i])
                 for a in range(out.shape[1]):
                     out[g, a] += count[i] * value[i, a]
 
@@ -70,8 +79,9 @@ def _add_products(sums: Array, index: Array, W: Array, residual: Array) -> None:
     for r in range(len(sums)):
         group, weight, e, out = index[r % len(index)], W[r % len(W)], residual[r % len(residual)], sums[r]
         for i in range(len(group)):
-            g = group[i]
+            g = np.uint64(group[i])
             for a in range(e.shape[1]):
-                if e[i, a] != 0:
+                factor = e[i, a]
+                if factor != 0:
                     for j in range(out.shape[1]):
-                        out[i, j] += weight[g, a, j] * e[i, a]
+                        out[i, j] += weight[g, a, j] * factor

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from geesim import linalg
-from geesim.arrays import Array
+from geesim.arrays import Array, expand
 from geesim.compiled import kernel
+from geesim.families import LINKS
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,10 @@ class Logistic:
     information: Array
     converged: Array
 
+    @property
+    def probability(self) -> Array:
+        return LINKS["logit"].inverse(self.eta)[0]
+
 
 def logistic(
     X: Array, events: Array, trials: Array, tolerance: float, start: Array | None = None, offset: Array | None = None
@@ -30,27 +35,27 @@ def logistic(
 
     It stops when the gain that is left in the log-likelihood is below `tolerance` for each trial.
     """
-    events, trials = np.broadcast_arrays(events, trials)
-    R, k = max(len(trials), len(X)), X.shape[2]
+    R, k = max(len(events), len(trials), len(X)), X.shape[2]
     offset = np.zeros((1, X.shape[1])) if offset is None else offset
     beta = np.zeros((R, k)) if start is None else start.copy()
     step, best, information = np.zeros((R, k)), np.full(R, -np.inf), np.zeros((R, k, k))
-    size = np.broadcast_to(trials.sum(axis=1), R)
-    X_by_column, events, trials = (np.array(a, float, order="C") for a in (np.swapaxes(X, 1, 2), events, trials))
-    active = np.arange(R)
+    X_by_column, events, trials = (np.ascontiguousarray(a, float) for a in (np.swapaxes(X, 1, 2), events, trials))
+    size, active = expand(trials.sum(axis=1), (R,)), np.arange(R)
     for _ in range(100):
         likelihood, score, curvature = _evaluate(active, beta, X_by_column, offset, events, trials)
         worse = ~(likelihood >= best[active] - 1e-12 * size[active])
         new = linalg.solve(curvature, score[..., None], 1e-10)[0][..., 0]
-        step[active] = np.where(worse[:, None], 0.5 * step[active], new)
-        beta[active] += np.where(worse[:, None], -step[active], new)
-        best[active] = np.where(worse, best[active], likelihood)
-        information[active] = curvature
-        active = active[worse | ((new * score).sum(axis=1) > tolerance * size[active])]
+        if worse.any():
+            new[worse], likelihood[worse] = -0.5 * step[active[worse]], best[active[worse]]
+        beta[active] += new
+        step[active], best[active], information[active] = np.where(worse[:, None], -new, new), likelihood, curvature
+        active = active[worse | (np.einsum("rj,rj->r", new, score) > tolerance * size[active])]
         if not active.size:
             break
+    converged = np.ones(R, bool)
+    converged[active] = False
     eta = beta @ X[0].T if len(X) == 1 else (X @ beta[..., None])[..., 0]
-    return Logistic(beta, eta + offset, information, ~np.isin(np.arange(R), active))
+    return Logistic(beta, eta + offset, information, converged)
 
 
 @kernel

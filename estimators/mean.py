@@ -50,9 +50,19 @@ class Margins:
         mu, L = self.mu, self.mu.shape[3]
         if L == 1:
             return self.variance[..., None]
-        level = np.arange(L)
-        both = mu[..., None] * np.eye(L) if self.model.by_level else mu[..., np.minimum.outer(level, level)]
-        return both - mu[..., :, None] * mu[..., None, :]
+        own = np.empty((*mu.shape, L))
+        _own_covariance(own.reshape(-1, L, L), mu.reshape(-1, L), self.model.by_level)
+        return own
+
+    @property
+    def independent(self) -> Array:
+        """V^-1 D when members are independent. For an ordinal outcome it is the derivative of the log-likelihood."""
+        if self.mu.shape[3] == 1:
+            return self.D / self.own
+        W = np.empty(self.D.shape)
+        L, p = W.shape[3:]
+        _multinomial_solve(W.reshape(-1, L, p), self.mu.reshape(-1, L), self.D.reshape(-1, L, p), self.model.by_level)
+        return W
 
     def term(self, W: Array) -> Term:
         """The estimating function that sums W' (y - mu) over members, for W (R, G, C, L, k)."""
@@ -106,7 +116,9 @@ class MeanModel:
         eta = eta.reshape(len(beta), G, C, 1)
         if offset is not None:
             eta = eta + offset[..., None]
-        return eta + beta[:, None, None, : self.cuts] if self.ordinal else eta
+        if not self.ordinal:
+            return eta
+        return np.stack([eta[..., 0] + beta[:, a, None, None] for a in range(self.cuts)], axis=3)
 
     def margins(self, beta: Array, clusters: Clusters) -> Margins:
         mu, slope = self.link.inverse(self.predictor(beta, clusters.X, clusters.offset))
@@ -114,7 +126,8 @@ class MeanModel:
         if self.cuts > 1:
             status = flag(np.diff(beta[:, : self.cuts]) <= 0, Status.OUT_OF_RANGE)
             if self.by_level:
-                mu = np.maximum(np.diff(mu, prepend=0.0), 1e-18)
+                for a in range(self.cuts - 1, 0, -1):
+                    mu[..., a] = np.maximum(mu[..., a] - mu[..., a - 1], 1e-18)
         elif self.link.name not in ("logit", "probit", "cloglog"):
             low, high = self.family.bounds
             outside = ~((mu > low) & (mu < high))
@@ -163,10 +176,50 @@ def _derivative(D: Array, slope: Array, X: Array, by_level: bool) -> None:
     p = D.shape[3] // L
     for r in range(R):
         x, s, out = X[r % len(X)].reshape(G * C, k), slope[r].reshape(G * C, L), D[r].reshape(G * C, L, p)
-        for i in range(G * C):
+        for a in range(L):
+            b, differs = max(a - 1, 0), 1.0 * (by_level and a > 0)
+            for j in range(p - k):
+                for i in range(G * C):
+                    out[i, a, j] = s[i, a] * (j == a) - s[i, b] * differs * (j == b)
+            for j in range(k):
+                for i in range(G * C):
+                    out[i, a, p - k + j] = (s[i, a] - differs * s[i, b]) * x[i, j]
+
+
+@kernel
+def _own_covariance(own: Array, mu: Array, by_level: bool) -> None:
+    for start in range(0, len(mu), 256):
+        out, m = own[start : start + 256], mu[start : start + 256]
+        for a in range(mu.shape[1]):
+            for b in range(mu.shape[1]):
+                lower, both = min(a, b), 1.0 * (a == b or not by_level)
+                for i in range(len(m)):
+                    out[i, a, b] = both * m[i, lower] - m[i, a] * m[i, b]
+
+
+@kernel
+def _multinomial_solve(W: Array, mu: Array, D: Array, by_level: bool) -> None:
+    """With s_c the derivative of level c's log probability, W_a is s_a - s_last by level, and else s_a - s_(a+1)."""
+    L, p = D.shape[1:]
+    inverse, score = np.empty((L + 1, 256)), np.empty((L + 1, 256))
+    before = 0.0 if by_level else 1.0
+    for start in range(0, len(mu), 256):
+        out, m, d = W[start : start + 256], mu[start : start + 256], D[start : start + 256]
+        inverse[L] = 1.0
+        for a in range(L):
+            for i in range(len(m)):
+                level = m[i, a] - before * (a > 0) * m[i, max(a - 1, 0)]
+                inverse[a, i] = 1 / max(level, 1e-18)
+                inverse[L, i] -= level
+        for i in range(len(m)):
+            inverse[L, i] = 1 / max(inverse[L, i], 1e-18)
+        for j in range(p):
+            score[L] = 0.0
             for a in range(L):
-                below = s[i, a - 1] if by_level and a > 0 else 0.0
-                for j in range(p - k):
-                    out[i, a, j] = s[i, a] if j == a else -below if j == a - 1 else 0.0
-                for j in range(k):
-                    out[i, a, p - k + j] = (s[i, a] - below) * x[i, j]
+                for i in range(len(m)):
+                    change = d[i, a, j] - before * (a > 0) * d[i, max(a - 1, 0), j]
+                    score[a, i] = change * inverse[a, i]
+                    score[L, i] -= change * inverse[L, i]
+            for a in range(L):
+                for i in range(len(m)):
+                    out[i, a, j] = score[a, i] - score[L if by_level else a + 1, i]

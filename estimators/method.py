@@ -11,11 +11,11 @@ from geesim.arrays import Array, diagonal
 from geesim.batch import Batch, Layout
 from geesim.classes import classify
 from geesim.errors import InputError
-from geesim.estimators import precision
 from geesim.estimators.clusters import Clusters, collapse, find_patterns
 from geesim.estimators.covariance import CORRECTIONS, Contributions, sandwich
 from geesim.estimators.dropout import DropoutFit, DropoutModel
 from geesim.estimators.equations import Equations, Term, add_up
+from geesim.estimators.exchangeable_sums import exchangeable_equations
 from geesim.estimators.mean import Margins, MeanModel
 from geesim.estimators.options import Estimator
 from geesim.estimators.risk import before_first_gap
@@ -99,6 +99,10 @@ class Method:
         """The estimating functions at theta (R, k), on what `prepare` gave less the replicates that have ended."""
         raise NotImplementedError
 
+    def equations(self, theta: Array, data: Any, setting: Setting) -> Equations:
+        """Their sums, which are all that the solver needs."""
+        return self.evaluate(theta, data, setting).added_up(len(self.parameters))
+
     def prepare(self, setting: Setting) -> Any:
         return setting.clusters
 
@@ -106,10 +110,7 @@ class Method:
         return solve(self.problem(data, setting, size), start, setting.tolerance)
 
     def problem(self, data: Any, setting: Setting, size: Array) -> Problem[Any]:
-        k = len(self.parameters)
-        return Problem(
-            lambda theta, rest: self.evaluate(theta, rest, setting).added_up(k), data, size, basis=setting.basis
-        )
+        return Problem(lambda theta, rest: self.equations(theta, rest, setting), data, size, basis=setting.basis)
 
     def fit(self, batch: Batch, basis: Array | None = None, *, covariances: Sequence[str] | None = None) -> Fits:
         """Fit every replicate of `batch`, with these `covariances` in place of those of the options."""
@@ -177,9 +178,10 @@ class Method:
         return setting.batch.once(("start", self.mean.formula.text, self.mean.link.name), compute)
 
     def independence(self, margins: Sequence[Margins]) -> Equations:
-        solved = [precision.independent(margin.own, margin.D) for margin in margins]
-        status = first_failure(*(margin.status for margin in margins), *(status for _, status in solved))
-        return add_up([margin.term(W) for margin, (W, _) in zip(margins, solved, strict=True)], self.p, status)
+        if margins[0].mu.shape[3] == 1:
+            return exchangeable_equations(margins, np.zeros(len(margins[0].mu)))
+        status = first_failure(*(margin.status for margin in margins))
+        return add_up([margin.term(margin.independent) for margin in margins], self.p, status)
 
     def finish(self, root: Root, data: Any, setting: Setting) -> Fits:
         final = self.evaluate(root.theta, data, setting)

@@ -147,6 +147,6 @@ def _block_weights(f: Fitted) -> tuple[Array, Array]:
     covariance = (T * cells) @ np.swapaxes(T, -1, -2)
 
     # With S = v on this scale, P^-1 S is the inverse of that covariance applied to ones, over v.
-    ones = np.ones((R, G * P, 1, L * L, 1))
-    solved, status = precision.independent(covariance.reshape(R, G * P, 1, L * L, L * L), ones)
+    ones = np.ones((R, G * P, L * L, 1))
+    solved, status = precision.dense(covariance.reshape(R, G * P, L * L, L * L), ones)
     return f.along_alpha(solved.reshape(tables.v.shape) / tables.v), status

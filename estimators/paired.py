@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geesim.arrays import Array
+from geesim.arrays import Array, expand
 from geesim.classes import pair_index
 from geesim.estimators.association import AssociationModel
 from geesim.estimators.clusters import Clusters
@@ -76,7 +76,7 @@ def pair_up(clusters: Clusters, association: AssociationModel, observed: Array |
     within = bool(clusters.members.max() > 1)
     j, k = pair_index(clusters.members.shape[2], within)
     m = clusters.record_members if observed is None else observed
-    m, s = np.broadcast_to(m, (len(m), *clusters.totals.shape[1:3]))[..., None, None], clusters.totals
+    m, s = expand(m, (len(m), *clusters.totals.shape[1:3]))[..., None, None], clusters.totals
     s_j, s_k = s[:, :, j, :, None], s[:, :, k, None, :]
     same = (j == k)[:, None, None]
     both, others = s_j * s_k, m[:, :, k]

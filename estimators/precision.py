@@ -6,7 +6,7 @@ means, (cov of the means)^-1 D, divided by the size of the class.
 
 import numpy as np
 
-from geesim.arrays import Array
+from geesim.arrays import Array, expand
 from geesim.classes import pair_index
 from geesim.compiled import kernel
 from geesim.status import Status, flag
@@ -21,19 +21,23 @@ def general(
     `pair_index(C, within)`. With `sd` (R, G, C, L), `cross` holds correlations.
     """
     first, second = pair_index(D.shape[2], within)
-    W, definite = np.empty(D.shape), np.ones(len(D), bool)
-    _cholesky_solve(W, definite, own, cross, first, second, members, np.ones(D.shape[:4]) if sd is None else sd, D)
+    R, G = D.shape[:2]
+
+    def by_pattern(values: Array) -> Array:
+        if values.shape[1] > 1 and len(values) < R:
+            values = expand(values, (R, *values.shape[1:]))
+        return values.reshape(len(values) * values.shape[1], *values.shape[2:])
+
+    W, definite = np.empty(D.shape), np.ones((R, G), bool)
+    sd, sizes = np.ones(D.shape[:4]) if sd is None else sd, members.reshape(-1, members.shape[2])
+    _cholesky_solve(by_pattern(W), definite.reshape(-1), by_pattern(own), by_pattern(cross), first, second, sizes, by_pattern(sd), by_pattern(D))
     return W, flag(~definite, Status.NOT_POSITIVE_DEFINITE)
 
 
-def independent(own: Array, D: Array) -> tuple[Array, Array]:
-    """W when members are independent: each is then a cluster of its own."""
-    R, G, C, L, p = D.shape
-    if L == 1:
-        return D / own, np.zeros(R, int)
-    alone = np.ones((1, 1, 1))
-    W, status = general(own.reshape(R, -1, 1, L, L), np.zeros((1, 1, 0, L, L)), alone, D.reshape(R, -1, 1, L, p))
-    return W.reshape(R, G, C, L, p), status
+def dense(V: Array, D: Array) -> tuple[Array, Array]:
+    """V^-1 D for any covariances V (R, M, k, k) and D (R, M, k, p), and a status."""
+    W, status = general(V[:, :, None], np.zeros((1, 1, 0, *V.shape[2:])), np.ones((1, 1, 1)), D[:, :, None])
+    return W[:, :, 0], status
 
 
 def exchangeable(rho: Array, members: Array, D: Array, sd: Array) -> tuple[Array, Array]:
@@ -89,75 +93,72 @@ def _autoregressive_solve(W: Array, rho: Array, members: Array, sd: Array, D: Ar
 
 @kernel
 def _cholesky_solve(
-    W: Array,
-    definite: Array,
-    own: Array,
-    cross: Array,
-    first: Array,
-    second: Array,
-    members: Array,
-    sd: Array,
-    D: Array,
+    W: Array, definite: Array, own: Array, cross: Array, first: Array, second: Array, members: Array, sd: Array, D: Array
 ) -> None:
-    # Up to 64 patterns are factorised side by side, the last axis of V and Z, so that the loops vectorise.
-    R, G, C, L, p = D.shape
+    """The first axis of each array runs over all replicates' patterns, or over those that share its value.
+
+    A strip of patterns is factorised side by side, as the last axis of V and Z, so that the loops vectorise.
+    """
+    S, C, L, p = D.shape
     k = C * L
-    lanes = max(1, min(R * G, 64, 2**22 // (k * k)))
-    V, Z, floor = np.zeros((k, k, lanes)), np.zeros((k, p, lanes)), np.zeros((k, lanes))
-    for start in range(0, R * G, lanes):
-        used = min(lanes, R * G - start)
-        V[:] = 0.0
+    lanes = max(1, min(S, 128, 2**22 // (k * k)))
+    V, Z, floor = np.zeros((k, k, lanes)), np.zeros((k, p, lanes)), np.zeros(lanes)
+    m, share, scale = np.zeros((C, lanes)), np.zeros((C, lanes)), np.zeros((k, lanes))
+    at_own, at_cross = np.zeros(lanes, np.uint64), np.zeros(lanes, np.uint64)
+    for start in range(0, S, lanes):
+        used = min(lanes, S - start)
+        d, w, s = D[start : start + used], W[start : start + used], sd[start : start + used]
         for v in range(used):
-            r, g = divmod(start + v, G)
-            m = members[r % len(members), g % members.shape[1]]
-            diagonal, off = own[r % len(own), g % own.shape[1]], cross[r % len(cross), g % cross.shape[1]]
+            at_own[v], at_cross[v] = (start + v) // (S // len(own)), (start + v) // (S // len(cross))
+            row = (start + v) % len(members)
             for c in range(C):
-                share = 1 / m[c] if m[c] > 0 else 1.0
-                for a in range(L):
-                    for b in range(a + 1):
-                        V[c * L + a, c * L + b, v] = diagonal[c, a, b] * share if m[c] > 0 else 1.0 * (a == b)
-                    for j in range(p):
-                        Z[c * L + a, j, v] = D[r, g, c, a, j] if m[c] > 0 else 0.0
-            for pair in range(len(first)):
-                c, d = first[pair], second[pair]
-                if m[c] > 0 and m[d] > (c == d):
-                    share = 1 - 1 / m[c] if c == d else 1.0
-                    for a in range(L):
-                        for b in range(L):
-                            V[d * L + b, c * L + a, v] += share * off[pair, a, b] * sd[r, g, c, a] * sd[r, g, d, b]
-        for j in range(k):
+                m[c, v] = members[row, c]
+        for c in range(C):
             for v in range(used):
-                floor[j, v] = 1e-10 * V[j, j, v]
+                share[c, v] = 1 / m[c, v] if m[c, v] > 0 else 0.0
+            for a in range(L):
+                i = c * L + a
+                for v in range(used):
+                    scale[i, v] = s[v, c, a] if m[c, v] > 0 else 0.0
+                for j in range(p):
+                    for v in range(used):
+                        Z[i, j, v] = d[v, c, a, j]
+                for b in range(a + 1):
+                    for v in range(used):
+                        V[i, c * L + b, v] = own[at_own[v], c, a, b] * share[c, v] if m[c, v] > 0 else 1.0 * (a == b)
+        for pair in range(len(first)):
+            c, e = first[pair], second[pair]
+            for a in range(L):
+                for b in range(a if c == e else 0, L):
+                    i, j = e * L + b, c * L + a
+                    for v in range(used):
+                        value = cross[at_cross[v], pair, a, b] * scale[i, v] * scale[j, v]
+                        V[i, j, v] = V[i, j, v] + (1 - share[c, v]) * value if c == e else value
         for j in range(k):
-            for i in range(j, k):
-                for t in range(j):
+            floor[:] = V[j, j]
+            for t in range(j):
+                for i in range(j, k):
                     for v in range(used):
                         V[i, j, v] -= V[i, t, v] * V[j, t, v]
             for v in range(used):
-                if not V[j, j, v] > abs(floor[j, v]):
-                    definite[(start + v) // G] = False
+                definite[start + v] &= V[j, j, v] > 1e-10 * abs(floor[v])
+            for v in range(used):
                 V[j, j, v] = 1 / np.sqrt(V[j, j, v])
             for i in range(j + 1, k):
                 for v in range(used):
                     V[i, j, v] *= V[j, j, v]
-        for j in range(p):
-            for i in range(k):
+        for i in range(k):
+            for j in range(p):
                 for t in range(i):
                     for v in range(used):
                         Z[i, j, v] -= V[i, t, v] * Z[t, j, v]
                 for v in range(used):
                     Z[i, j, v] *= V[i, i, v]
-            for i in range(k - 1, -1, -1):
+        for i in range(k - 1, -1, -1):
+            for j in range(p):
                 for t in range(i + 1, k):
                     for v in range(used):
                         Z[i, j, v] -= V[t, i, v] * Z[t, j, v]
                 for v in range(used):
                     Z[i, j, v] *= V[i, i, v]
-        for v in range(used):
-            r, g = divmod(start + v, G)
-            m = members[r % len(members), g % members.shape[1]]
-            for c in range(C):
-                share = 1 / m[c] if m[c] > 0 else 0.0
-                for a in range(L):
-                    for j in range(p):
-                        W[r, g, c, a, j] = Z[c * L + a, j, v] * share
+                    w[v, i // L, i % L, j] = Z[i, j, v] * share[i // L, v]

@@ -41,17 +41,64 @@ def residual_products(margins: Sequence[Margins], reach: int) -> Products:
     for margin in margins:
         part = margin.clusters
         weights = np.ones((1, 1, 1)) if part.weights is None else part.weights
-        records = (part.grouping.positions, part.totals, part.counts, weights, part.members)
-        _add(*vars(sums).values(), *records, margin.mu, margin.sd)
+        records = (part.grouping.positions, part.totals, part.counts, weights, part.members, margin.mu, 1 / margin.sd)
+        _add_totals(sums.squares, sums.observations, sums.total, sums.pairs, *records)
+        if reach:
+            _add_bands(sums.banded, sums.banded_pairs, *records)
     return sums
 
 
 @kernel
-def _add(
+def _add_totals(
     squares: Array,
     observations: Array,
     total: Array,
     pairs: Array,
+    index: Array,
+    totals: Array,
+    counts: Array,
+    weights: Array,
+    members: Array,
+    mu: Array,
+    inverse_sd: Array,
+) -> None:
+    """A class's residuals add up to e. The sum of their own products follows from the totals, as they are indicators."""
+    R, _, C, L = mu.shape
+    by_record, by_visit = np.uint64(weights.shape[1] > 1), np.uint64(weights.shape[2] > 1)
+    for r in range(R):
+        group, y, count = index[r % len(index)], totals[r % len(totals)], counts[r % len(counts)]
+        weight, size, mean, scale = weights[r % len(weights)], members[r % len(members)], mu[r], inverse_sd[r]
+        for a in range(L):
+            for b in range(L):
+                own_sum = cross_sum = n_members = n_pairs = 0.0
+                for i in range(len(group)):
+                    if count[i] == 0:
+                        continue
+                    g, earlier, before, own_here, cross_here, members_here, pairs_here = np.uint64(group[i]), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+                    for c in range(C):
+                        m, w = size[g, c], weight[np.uint64(i) * by_record, np.uint64(c) * by_visit]
+                        e_a = (y[i, c, a] - m * mean[g, c, a]) * scale[g, c, a]
+                        e_b = e_a if L == 1 else (y[i, c, b] - m * mean[g, c, b]) * scale[g, c, b]
+                        own = e_a * e_b
+                        if m > 1:
+                            own = (y[i, c, a] * ((a == b) - mean[g, c, b]) * scale[g, c, b] - mean[g, c, a] * e_b) * scale[g, c, a]
+                            cross_here += 0.5 * w * (e_a * e_b - own)
+                            pairs_here += 0.5 * w * m * (m - 1)
+                        own_here += w * own
+                        cross_here += w * earlier * e_b
+                        members_here += w * m
+                        pairs_here += w * m * before
+                        earlier, before = earlier + e_a, before + m
+                    own_sum, cross_sum = own_sum + count[i] * own_here, cross_sum + count[i] * cross_here
+                    n_members, n_pairs = n_members + count[i] * members_here, n_pairs + count[i] * pairs_here
+                total[r, a, b] += cross_sum
+                squares[r] += own_sum * (a == b)
+        observations[r] += n_members
+        pairs[r] += n_pairs
+
+
+@kernel
+def _add_bands(
     banded: Array,
     banded_pairs: Array,
     index: Array,
@@ -60,43 +107,31 @@ def _add(
     weights: Array,
     members: Array,
     mu: Array,
-    sd: Array,
+    inverse_sd: Array,
 ) -> None:
     R, _, C, L = mu.shape
-    e, earlier = np.empty((C, L)), np.empty(L)
+    N = index.shape[1]
+    e, weight, present = np.empty((C, L, N)), np.empty((C, N)), np.empty((C, N))
     by_record, by_visit = int(weights.shape[1] > 1), int(weights.shape[2] > 1)
     for r in range(R):
         group, y, count = index[r % len(index)], totals[r % len(totals)], counts[r % len(counts)]
-        weight, size, mean, scale = weights[r % len(weights)], members[r % len(members)], mu[r], sd[r]
-        for i in range(len(group)):
-            if count[i] == 0:
-                continue
-            g, before = group[i], 0.0
+        w, size, mean, scale = weights[r % len(weights)], members[r % len(members)], mu[r], inverse_sd[r]
+        for c in range(C):
+            for i in range(N):
+                present[c, i] = size[group[i], c]
+                weight[c, i] = count[i] * present[c, i] * w[i * by_record, c * by_visit]
             for a in range(L):
-                earlier[a] = 0.0
-            for c in range(C):
-                m, w = size[g, c], count[i] * weight[i * by_record, c * by_visit]
-                if m == 0 or w == 0:
-                    continue
-                for a in range(L):
-                    e[c, a] = (y[i, c, a] - m * mean[g, c, a]) / scale[g, c, a]
+                for i in range(N):
+                    e[c, a, i] = present[c, i] * (y[i, c, a] - mean[group[i], c, a]) * scale[group[i], c, a]
+        for k in range(C):
+            for j in range(max(0, k - banded.shape[1]), k):
+                total = 0.0
+                for i in range(N):
+                    total += weight[k, i] * present[j, i]
+                banded_pairs[r, k - j - 1, j] += total
                 for a in range(L):
                     for b in range(L):
-                        own = e[c, a] * e[c, b]
-                        if m > 1:  # the members' own products follow from the totals, because they are indicators
-                            own = y[i, c, a] * ((a == b) - mean[g, c, b]) - mean[g, c, a] * e[c, b] * scale[g, c, b]
-                            own /= scale[g, c, a] * scale[g, c, b]
-                        total[r, a, b] += w * (earlier[a] * e[c, b] + 0.5 * (e[c, a] * e[c, b] - own))
-                        if a == b:
-                            squares[r] += w * own
-                observations[r] += w * m
-                pairs[r] += w * m * (before + 0.5 * (m - 1))
-                before += m
-                for a in range(L):
-                    earlier[a] += e[c, a]
-                for j in range(max(0, c - banded.shape[1]), c):
-                    if size[g, j] > 0:
-                        banded_pairs[r, c - j - 1, j] += w
-                        for a in range(L):
-                            for b in range(L):
-                                banded[r, c - j - 1, j, a, b] += w * e[j, a] * e[c, b]
+                        total = 0.0
+                        for i in range(N):
+                            total += weight[k, i] * e[j, a, i] * e[k, b, i]
+                        banded[r, k - j - 1, j, a, b] += total

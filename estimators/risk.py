@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.arrays import Array, distinct, gather, ratio
+from geesim.arrays import Array, distinct, gather, ratio, expand
 from geesim.batch import Panel
 from geesim.estimators.clusters import find_patterns
 from geesim.estimators.grouping import Grouping
@@ -28,10 +28,10 @@ class RiskSet:
 
     def total(self, values: Array) -> Array:
         """The sum of `values` (R, N, ...) over the subjects of each cell."""
-        return self.cells.total(values, self._counts)
+        return self.cells.total(values, self.counts)
 
     @cached_property
-    def _counts(self) -> Array:
+    def counts(self) -> Array:
         return self.panel.counts * self.at_risk
 
     @cached_property
@@ -49,7 +49,7 @@ class RiskSet:
     def of_cells(self, values: Array) -> Array:
         """(R, M, ...) from the records' `values` (R, N, ...), which depend only on covariates and history."""
         if self.example is None:
-            return np.broadcast_to(values, (len(values), self.cells.size, *values.shape[2:]))
+            return expand(values, (len(values), self.cells.size, *values.shape[2:]))
         replicate, record = np.divmod(self.example, self.at_risk.shape[1])
         return values[replicate % len(values), record % values.shape[1]][None]
 
@@ -58,7 +58,7 @@ class RiskSet:
         if self.example is not None:
             index = self.of_cells(np.arange(self.at_risk.shape[1])[None] if index is None else index)
         cells = gather(values, index)
-        return np.broadcast_to(cells, (len(cells), self.cells.size, *cells.shape[2:]))
+        return expand(cells, (len(cells), self.cells.size, *cells.shape[2:]))
 
 
 def risk_sets(panel: Panel, variables: Sequence[str], *, merge: bool) -> list[RiskSet]:
@@ -75,9 +75,25 @@ def risk_sets(panel: Panel, variables: Sequence[str], *, merge: bool) -> list[Ri
             keys = np.broadcast_arrays(*keys)  # type: ignore[assignment]
             example, index = distinct([key.ravel() for key in keys])
             past = index.reshape(keys[0].shape)
-            cells, at_risk = Grouping(past, len(example)), np.broadcast_to(at_risk, past.shape)
+            cells, at_risk = Grouping(past, len(example)), expand(at_risk, past.shape)
         sets.append(RiskSet(panel, t, at_risk, at_risk & observed[..., t], cells, example))
     return sets
+
+
+def onward_totals(sets: Sequence[RiskSet], values: Array) -> list[Array]:
+    """For each risk set, its cells' totals (R, M, T - t) of `values` (R, N, T) at visit t and later.
+
+    The values are zero once a subject has left, so a later visit's totals are sums over the next set's cells.
+    """
+    totals: list[Array] = []
+    for risk, following in zip(sets[::-1], [None, *sets[:0:-1]], strict=True):
+        own = risk.total(values[..., risk.t])[..., None]
+        if following is not None:
+            parents = Grouping(following.of_cells(risk.cells.positions), risk.cells.size)
+            later = totals[0] if risk.example is None else parents.total(totals[0], np.ones((1, 1)))
+            own = np.concatenate([own, later], axis=2)
+        totals.insert(0, own)
+    return totals
 
 
 def before_first_gap(y: Array) -> Array:

@@ -7,7 +7,7 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from geesim import linalg
-from geesim.arrays import Array, select
+from geesim.arrays import Array, select, transpose
 from geesim.estimators.equations import Equations
 from geesim.status import Status, first_failure, flag
 
@@ -48,7 +48,11 @@ class Root:
 
 @dataclass(frozen=True)
 class _Search(Generic[Data]):
-    """The replicates still in the batch. `yardstick` is the first bread, and `valid` the last theta that worked."""
+    """The replicates still in the batch.
+
+    `yardstick` is the first bread, and `valid` the last theta that worked. `recent` (R, 2, 2, k) holds the last two
+    steps, each with the theta that it aimed at, and `length` is that of the last.
+    """
 
     replicate: Array
     theta: Array
@@ -56,6 +60,8 @@ class _Search(Generic[Data]):
     yardstick: Array
     halvings: Array
     running: Array
+    recent: Array
+    length: Array
     data: Data
 
 
@@ -68,7 +74,7 @@ def solve(problem: Problem[Data], start: Root, tolerance: float, fallback: Array
     R, k = start.theta.shape
     valid = np.full((R, k), np.nan) if fallback is None else fallback.copy()
     yardstick, halvings = np.full((R, k, k), np.nan), np.zeros(R, int)
-    search = _Search(np.arange(R), start.theta.copy(), valid, yardstick, halvings, start.status == 0, problem.data)
+    search = _Search(np.arange(R), start.theta.copy(), valid, yardstick, halvings, start.status == 0, np.full((R, 2, 2, k), np.nan), np.full(R, np.nan), problem.data)
     for iteration in range(1, ITERATIONS + 1):
         if not search.running.any():
             break
@@ -98,14 +104,34 @@ def _advance(problem: Problem[Data], search: _Search[Data], tolerance: float) ->
     vanishing = ~(full_rank & (now >= 1e-7 * first))
     status = first_failure(at.status, flag(fresh & ~full_rank, Status.SINGULAR), flag(vanishing, Status.DIVERGED))
 
-    halve = np.isin(status, problem.halve_on) & (search.halvings < HALVINGS) & ~np.isnan(search.valid[:, 0])
+    curable = np.any([status == reason for reason in problem.halve_on], axis=0)
+    halve = curable & (search.halvings < HALVINGS) & ~np.isnan(search.valid[:, 0])
     search.halvings[halve] += 1
     moving = (status == 0)[:, None]
     excess = length if problem.shorten is None else np.maximum(length, problem.shorten(step, search.data))
+    move = _accelerated(search, step, np.where((status == 0) & (excess < 1), length, np.nan)) / np.maximum(excess, 1)[:, None]
     np.copyto(search.valid, search.theta, where=moving)
-    np.copyto(search.theta, search.theta + step / np.maximum(excess, 1)[:, None], where=moving)
+    np.copyto(search.theta, search.theta + move, where=moving)
     np.copyto(search.theta, 0.5 * (search.theta + search.valid), where=halve[:, None])
     return (status == 0) & (length < tolerance), np.where(halve, 0, status)
+
+
+def _accelerated(search: _Search[Data], step: Array, length: Array) -> Array:
+    """Anderson's (1965) correction of a step from the last two, where they shrink slowly. `length` is NaN if unusable.
+
+    The bread is only the expected derivative, and nuisance parameters move too, so plain scoring converges linearly and
+    can even cycle. Near the root, the mixture of recent iterates whose steps most nearly cancel is a better guess.
+    """
+    now = np.where((length < 0.1)[:, None, None], np.stack([step, search.theta + step], axis=1), np.nan)
+    slow, move = np.flatnonzero(length > 0.05 * search.length), step.copy()
+    if slow.size:
+        steps, targets = np.nan_to_num(now[slow, None] - search.recent[slow]).transpose(2, 0, 1, 3)
+        weighted = steps @ search.yardstick[slow]
+        mixture = transpose(linalg.solve(weighted @ transpose(steps), weighted @ step[slow, :, None], 1e-6)[0])
+        move[slow] -= (mixture @ targets)[:, 0] * (np.abs(mixture).sum(axis=2) < 5)
+    search.recent[:, 1], search.recent[:, 0] = search.recent[:, 0], now
+    search.length[:] = np.where(length < 0.1, length, np.nan)
+    return move
 
 
 def newton_step(at: Equations, basis: Array | None = None) -> tuple[Array, Array]:

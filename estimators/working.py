@@ -2,7 +2,8 @@
 
 For one indicator the conventions are those of SAS's GENMOD: a sum of residual products is divided by the Pearson
 dispersion and by the number of its terms less p. For an ordinal outcome each correlation is an L x L block, with the
-divisors of Lipsitz, Kim and Zhao (1994) as Lee (2012) prints them, and there is no dispersion.
+divisors of Lipsitz, Kim and Zhao (1994) as Lee (2012) prints them: p does not count the cutpoints, and there is no
+dispersion.
 """
 
 from collections.abc import Sequence
@@ -63,7 +64,7 @@ class Independence(Structure):
         return np.zeros((len(alpha), len(first), *alpha.shape[2:]))
 
     def weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
-        return precision.independent(own.own, own.D)
+        return own.independent, np.zeros(len(alpha), int)
 
 
 class Exchangeable(Structure):

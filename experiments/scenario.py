@@ -21,9 +21,9 @@ from geesim.generators import Process
 from geesim.results.blocks import Block, join_blocks
 from geesim.results.manifest import ScenarioEntry
 
-# A batch holds about this many numbers in its largest arrays: enough to hide Python's overhead, and few enough to stay
-# in the processor's cache.
-BATCH = 300_000
+# A batch's largest arrays hold about CACHE numbers, so that they stay near the processor. But Python's overhead must be
+# shared among a FEW replicates at least, as long as the arrays stay within MEMORY numbers.
+CACHE, FEW, MEMORY = 2_000_000, 250, 8_000_000
 
 
 class Scenario:
@@ -47,10 +47,10 @@ class Scenario:
     def batch(self) -> int:
         """The replicates fitted together: whole chunks of the random streams, or a whole number of batches to a chunk."""
         largest = self.process.records_held * max(analysis.footprint for analysis in self.analyses.values())
-        chunk, room = self.process.chunk, max(BATCH // largest, 1)
-        if chunk <= 8 * room:
-            return min(max(room // chunk, 1) * chunk, 2000)
-        return max(size for size in range(1, 8 * room + 1) if chunk % size == 0)
+        chunk, room = self.process.chunk, max(CACHE // largest, min(MEMORY // largest, FEW), 1)
+        if chunk <= room:
+            return min(room // chunk * chunk, 2000)
+        return max(size for size in range(1, room + 1) if chunk % size == 0)
 
     def simulate(self, labels: Sequence[str], start: int, stop: int) -> list[Block]:
         """Draw the replicates from `start` to `stop` - 1, and fit the estimators named to each."""

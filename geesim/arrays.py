@@ -32,6 +32,11 @@ def select(tree: Tree, replicates: Array | slice) -> Tree:
     return node
 
 
+def expand(values: Array, shape: tuple[int, ...]) -> Array:
+    """`np.broadcast_to`, but an array of the right shape stays as it is, and so need not be copied for a kernel."""
+    return values if values.shape == shape else np.broadcast_to(values, shape)
+
+
 def gather(values: Array, index: Array | None) -> Array:
     """`values[r, index[r, i]]`: (R, G, ...) and (R, N) give (R, N, ...). No index stands for the identity."""
     if index is None or values.shape[1] == 1:
@@ -92,4 +97,4 @@ def ratio(numerator: Array, denominator: Array, otherwise: float = 0.0) -> Array
 def join(parts: Sequence[Array], axis: int) -> Array:
     """Concatenate along `axis`, broadcasting the axes before it."""
     leading = np.broadcast_shapes(*(part.shape[:axis] for part in parts))
-    return np.concatenate([np.broadcast_to(part, leading + part.shape[axis:]) for part in parts], axis=axis)
+    return np.concatenate([expand(part, leading + part.shape[axis:]) for part in parts], axis=axis)

@@ -30,10 +30,7 @@ def kernel(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        return machine_code()(*(_plain(a) if isinstance(a, np.ndarray) else a for a in arguments))
+        plain = [np.array(a, order="C") if isinstance(a, np.ndarray) and not a.flags.carray else a for a in arguments]
+        return machine_code()(*plain)
 
     return cast(Function, call)
-
-
-def _plain(array: np.ndarray) -> np.ndarray:
-    return array if array.flags.carray else np.array(array, order="C")

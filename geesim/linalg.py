@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from geesim.arrays import Array, diagonal
+from geesim.arrays import Array, diagonal, expand
 from geesim.compiled import kernel
 
 
@@ -13,8 +13,8 @@ def solve(A: Array, B: Array, tolerance: float = 1e-12) -> tuple[Array, Array]:
     to zero, as in the sweep operator, so the test does not depend on the units of the covariates.
     Returns X and, for each matrix, whether it had full rank.
     """
-    stack = np.broadcast_shapes(A.shape[:-2], B.shape[:-2])
-    A, B = (np.array(np.broadcast_to(M, stack + M.shape[-2:]), float, order="C") for M in (A, B))
+    stack = A.shape[:-2] if A.shape[:-2] == B.shape[:-2] else np.broadcast_shapes(A.shape[:-2], B.shape[:-2])
+    A, B = (np.array(expand(M, stack + M.shape[-2:]), float, order="C") for M in (A, B))
     k, m = B.shape[-2:]
     full_rank = _eliminate(A.reshape(-1, k, k), B.reshape(-1, k, m), tolerance) if k else np.ones(stack, bool)
     return B, full_rank.reshape(stack)
