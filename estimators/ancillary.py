@@ -43,7 +43,7 @@ def expected_residuals(
                 there = np.ascontiguousarray(seen[..., j - t])
                 moment, gram = normal_equations(H, H, there, sums[..., j - t])
                 tau, _ = linalg.solve(gram, moment[..., None], 1e-10)
-                mean = tau[..., 0] @ H[0].T if len(H) == 1 else (H @ tau)[..., 0]
+                mean = linalg.predict(H, tau[..., 0])
                 reaches = logistic(H, there, due, 1e4 * tolerance, start)
                 # The next visit's model starts from this one, unless separation has driven it far out.
                 start = reaches.coefficients * (np.abs(reaches.eta).max(axis=1, keepdims=True) < 5)

@@ -10,7 +10,7 @@ from geesim.batch import Covariates, Layout
 from geesim.classes import pair_index
 from geesim.errors import InputError
 from geesim.estimators.options import Estimator
-from geesim.linalg import exact_coefficients
+from geesim.linalg import exact_coefficients, predict
 from geesim.pairs import PairFormula, PairMoments, joint_from_correlation, joint_from_odds_ratio
 from geesim.status import Status, first_failure, flag
 
@@ -111,9 +111,7 @@ class AssociationModel:
         if self.serial:
             rho = alpha[:, None, None, :]
             return (rho**Z)[..., 0], Z * rho ** np.maximum(Z - 1, 0)
-        if len(Z) == 1:
-            return (alpha @ Z.reshape(-1, Z.shape[3]).T).reshape(len(alpha), *Z.shape[1:3]), Z
-        return (Z @ alpha[:, None, :, None])[..., 0], Z
+        return predict(Z, alpha), Z
 
     def excess(self, step: Array, Z: Array) -> Array:
         """The factor by which a step in alpha is too long. No log odds ratio may move by more than 1."""

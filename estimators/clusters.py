@@ -53,8 +53,11 @@ class Clusters:
 
     def record_residuals(self, mu: Array) -> Array:
         """(R, N, C, L): each record's weighted totals less their expectations."""
-        residuals = self.totals - self.grouping.spread(self.members[..., None] * mu)
-        return residuals if self.weights is None else residuals * self.weights[..., None]
+        expected = self.grouping.spread(self.members[..., None] * mu)
+        residuals = self.totals - expected
+        if self.weights is not None:
+            residuals *= self.weights[..., None]
+        return residuals
 
     def weighted(self, weights: Array | None) -> "Clusters":
         if weights is None:

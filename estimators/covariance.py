@@ -46,10 +46,6 @@ class Contributions:
     terms: Sequence[Term]
     k: int
 
-    @cached_property
-    def _records(self) -> list[tuple[Array, Array]]:
-        return [term.by_record() for term in self.terms]
-
     @property
     def counts(self) -> Array:
         return self.terms[0].clusters.counts
@@ -57,7 +53,7 @@ class Contributions:
     @cached_property
     def scores(self) -> Array:
         """(R, N, k)"""
-        parts = [t.clusters.grouping.combine(t.W, e) for t, (_, e) in zip(self.terms, self._records, strict=True)]
+        parts = [term.clusters.grouping.combine(term.W, term.record_residual()) for term in self.terms]
         if len(parts) == 1:
             return parts[0]
         scores = np.zeros((*parts[0].shape[:2], self.k))
@@ -69,8 +65,8 @@ class Contributions:
     def breads(self) -> Array:
         """(R, N, k, k), zero for a record that does not occur."""
         breads = np.zeros((*self.scores.shape, self.k))
-        for term, (seen, _) in zip(self.terms, self._records, strict=True):
-            index = term.clusters.grouping.positions
+        for term in self.terms:
+            seen, index = term.record_seen(), term.clusters.grouping.positions
             breads[..., term.rows, term.columns] += record_breads(term, seen * (self.counts > 0)[..., None], index)
         return breads
 

@@ -19,7 +19,7 @@ from geesim.estimators.clusters import find_patterns
 from geesim.estimators.covariance import Contributions, outer_sum
 from geesim.estimators.logistic import Logistic, logistic
 from geesim.estimators.nonignorable import offset_fit
-from geesim.estimators.risk import RiskSet, risk_sets
+from geesim.estimators.risk import RiskSet, along_visits, places, risk_sets
 from geesim.families import FAMILIES, LINKS
 from geesim.formulas import variables
 from geesim.history import as_covariate, from_visit, learn_with_outcomes
@@ -67,14 +67,8 @@ class DropoutFit:
     @cached_property
     def scores(self) -> Array:
         """(R, N, k): the P of (2.10), each record's score for the dropout model."""
-        return self._along_designs([risk.stays - self.stay[..., risk.t] for risk in self.sets])
-
-    def _along_designs(self, multipliers: Sequence[Array]) -> Array:
-        """Each record's sum, over the visits at which it is at risk, of a multiplier (R, N) times the design."""
-        total = np.zeros((*self.stay.shape[:2], self.designs[0].shape[2]))
-        for risk, X, multiplier in zip(self.sets, self.designs, multipliers, strict=True):
-            risk.cells.combine(X[:, :, None], (multiplier * (risk.counts != 0))[..., None], into=total)
-        return total
+        residuals = (~np.isnan(self.panel.y) - self.stay)[..., 1:] * (self.panel.counts != 0)[..., None]
+        return along_visits(self.sets, self.designs, residuals)
 
     def allow_for_estimation(self, u: Array, contributions: Contributions) -> Array:
         """The records' estimating functions u (R, N, p), changed so that their sandwich allows for fitted weights."""
@@ -82,11 +76,11 @@ class DropoutFit:
             return u
         counts = self.panel.counts
         if self.influence is None:  # the residual from regressing u on the dropout scores, as in (2.10)
-            P = self.scores
-            return u - P @ linalg.solve(outer_sum(P, P, counts), outer_sum(P, u, counts), 1e-10)[0]
+            weighted = transpose(self.scores * counts[..., None])
+            return u - self.scores @ linalg.solve(weighted @ self.scores, weighted @ u, 1e-10)[0]
         # The fit is no maximum likelihood, so the derivative of u in the coefficients is taken directly.
         (term,) = contributions.terms
-        by_visit = term.clusters.grouping.spread(term.W) * term.by_record()[1][..., None]
+        by_visit = term.clusters.grouping.spread(term.W) * term.record_residual()[..., None]
         onwards = np.cumsum(by_visit[:, :, ::-1], axis=2)[:, :, ::-1]
         derivative = sum(
             outer_sum(onwards[:, :, risk.t] * (self.stay[..., risk.t, None] - 1), _of_records(risk, X), counts)
@@ -171,7 +165,7 @@ class DropoutModel:
             return self._regress(batch, sets, designs)
         by_record = [_of_records(risk, X) for risk, X in zip(sets, designs, strict=True)]
         regression, influence = offset_fit(sets, by_record, -self.current, tolerance(batch))
-        eta = [(X @ regression.coefficients[..., None])[..., 0] for X in designs]
+        eta = [linalg.predict(X, regression.coefficients) for X in designs]
         return self._assemble(panel, sets, designs, regression, eta, influence)
 
     def extend(self, batch: Batch, base: DropoutFit, Q: Sequence[Array]) -> DropoutFit:
@@ -196,7 +190,7 @@ class DropoutModel:
         def influence() -> Array:
             chances = [risk.cells.spread(p) for risk, p in zip(sets, fit.cell_stay, strict=True)]
             residuals = [t * (1 - p) - ~risk.stays * p for risk, t, p in zip(sets, tilts, chances, strict=True)]
-            return fit._along_designs(residuals) @ linalg.solve(regression.information, np.eye(X.shape[2]), 1e-10)[0]
+            return along_visits(sets, designs, np.stack(residuals, axis=2)) @ linalg.solve(regression.information, np.eye(X.shape[2]), 1e-10)[0]
 
         fit = self._assemble(panel, sets, designs, regression, eta, influence if self.current else None)
         return fit
@@ -219,15 +213,13 @@ class DropoutModel:
 
 
 def tolerance(batch: Batch) -> float:
-    return 1e-15 if batch.exact else 1e-11
+    return 1e-14 if batch.exact else 1e-11
 
 
 def _by_record(sets: Sequence[RiskSet], cell_stay: Sequence[Array]) -> Array:
-    edges = np.cumsum([1, *(risk.cells.size for risk in sets)])
-    index = [np.where(risk.at_risk, risk.cells.positions + edge, 0)[..., None] for risk, edge in zip(sets, edges, strict=False)]
-    places = join([np.zeros((1, 1, 1), int), *index], axis=2)
-    stay = gather(join([np.ones((1, 1)), *cell_stay], axis=1), places.reshape(len(places), -1))
-    return stay.reshape(-1, *places.shape[1:])
+    index = np.pad(1 + places(sets), ((0, 0), (0, 0), (1, 0)))
+    stay = gather(join([np.ones((1, 1)), *cell_stay], axis=1), index.reshape(len(index), -1))
+    return stay.reshape(-1, *index.shape[1:])
 
 
 @kernel

@@ -16,6 +16,7 @@ from geesim.estimators.dropout import DropoutFit, DropoutModel, tolerance
 from geesim.estimators.gee import WeightedGEE
 from geesim.estimators.method import Evaluation, Fits, Method, Setting
 from geesim.estimators.options import Estimator
+from geesim.estimators.risk import along_visits
 from geesim.estimators.solver import Root
 from geesim.formulas import Formula, variables
 from geesim.status import Status, first_failure, flag
@@ -102,10 +103,9 @@ class Efficient(Method):
         covariates = self._regressors(clusters, base)
         G = expected_residuals(base.sets, weighted_residuals, weights, covariates, tolerance(setting.batch))
 
-        U = weighted_residuals.copy()  # (2.12), in which w_t (R_t - lambda_t R_t-1) = w_t R_t - w_t-1 R_t-1
-        for risk, expected in zip(base.sets, G, strict=True):
-            multiplier = np.where(risk.at_risk, weights[..., risk.t - 1] - weights[..., risk.t], 0.0)
-            risk.cells.combine(expected[:, :, None], multiplier[..., None], into=U)
+        # (2.12), in which w_t (R_t - lambda_t R_t-1) = w_t R_t - w_t-1 R_t-1
+        U = along_visits(base.sets, G, weights[..., :-1] - weights[..., 1:])
+        U += weighted_residuals
         optimal = self._second_moments(U, clusters)
         if base.regression is None:
             return optimal, base

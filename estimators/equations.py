@@ -20,7 +20,7 @@ class Term:
     D : (R, G, A, m), minus the expected derivative of one residual in the m parameters from `column` on.
     seen : (R, G, A / L), the weighted number of residuals summed, the same for the L indicators of a member.
     residual : (R, G, A), their weighted sum.
-    by_record : gives `seen` and `residual` for one cluster of each record, which only a covariance needs.
+    record_seen, record_residual : give the same for one cluster of each record, which only a covariance needs.
     """
 
     W: Array
@@ -28,7 +28,8 @@ class Term:
     seen: Array
     residual: Array
     clusters: Clusters
-    by_record: Callable[[], tuple[Array, Array]]
+    record_seen: Callable[[], Array]
+    record_residual: Callable[[], Array]
     row: int = 0
     column: int = 0
 

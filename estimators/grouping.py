@@ -31,16 +31,23 @@ class Grouping:
         """Each record's copy of its group's values: (R, G, ...) gives (R, N, ...)."""
         return gather(values, self.index)
 
-    def combine(self, W: Array, residual: Array, into: Array | None = None) -> Array:
+    def combine(self, W: Array, residual: Array) -> Array:
         """Each record's sum over a of W[group, a] residual[a]: (R, G, A, k) and (R, N, A) give (R, N, k)."""
-        if into is None:
-            into = np.zeros((max(len(W), len(residual)), residual.shape[1], W.shape[3]))
-        _add_products(into, self.positions, W, residual)
-        return into
+        if self.size == 1:
+            return residual @ W[:, 0]
+        A = W.shape[2]
+        return sum_of_rows(W.reshape(len(W), -1, W.shape[3]), self.positions[..., None] * A + np.arange(A), residual)
 
     @property
     def positions(self) -> Array:
         return np.arange(self.size)[None] if self.index is None else self.index
+
+
+def sum_of_rows(rows: Array, index: Array, factors: Array) -> Array:
+    """Each record's sum over a of factors[a] rows[index[a]]: (R, M, k) and two of (R, N, A) give (R, N, k)."""
+    sums = np.zeros((max(len(rows), len(factors)), index.shape[1], rows.shape[2]))
+    _add_rows(sums, rows, index, expand(factors, (len(factors), *index.shape[1:])))
+    return sums
 
 
 def _trailing(values: Array, ndim: int) -> Array:
@@ -75,13 +82,17 @@ def _add_by_group(sums: Array, index: Array, values: Array, counts: Array) -> No
 
 
 @kernel
-def _add_products(sums: Array, index: Array, W: Array, residual: Array) -> None:
+def _add_rows(sums: Array, rows: Array, index: Array, factors: Array) -> None:
+    k = sums.shape[2]
     for r in range(len(sums)):
-        group, weight, e, out = index[r % len(index)], W[r % len(W)], residual[r % len(residual)], sums[r]
-        for i in range(len(group)):
-            g = np.uint64(group[i])
-            for a in range(e.shape[1]):
-                factor = e[i, a]
-                if factor != 0:
-                    for j in range(out.shape[1]):
-                        out[i, j] += weight[g, a, j] * factor
+        own, place, factor, out = rows[r % len(rows)], index[r % len(index)], factors[r % len(factors)], sums[r]
+        for i in range(len(out)):
+            for j in range(0, k, 4):  # four sums at a time stay in registers; the last may be taken twice
+                j1, j2, j3 = np.uint64(min(j + 1, k - 1)), np.uint64(min(j + 2, k - 1)), np.uint64(min(j + 3, k - 1))
+                s0 = s1 = s2 = s3 = 0.0
+                for a in range(factor.shape[1]):
+                    f, row = factor[i, a], np.uint64(place[i, a])
+                    if f != 0:
+                        s0, s1 = s0 + f * own[row, j], s1 + f * own[row, j1]
+                        s2, s3 = s2 + f * own[row, j2], s3 + f * own[row, j3]
+                out[i, j], out[i, j1], out[i, j2], out[i, j3] = s0, s1, s2, s3

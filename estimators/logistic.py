@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from geesim import linalg
-from geesim.arrays import Array, expand
-from geesim.compiled import kernel
+from geesim.arrays import Array, expand, select
+from geesim.estimators.equations import normal_equations
 from geesim.families import LINKS
 
 
@@ -31,64 +31,37 @@ class Logistic:
 def logistic(
     X: Array, events: Array, trials: Array, tolerance: float, start: Array | None = None, offset: Array | None = None
 ) -> Logistic:
-    """Fit `events` out of `trials` (R, M) on X (R, M, k) by Newton's method, halving a step that lowers the likelihood.
+    """Fit `events` out of `trials` (R, M) on X (R, M, k), until the log-likelihood can gain under `tolerance` a trial.
 
-    It stops when the gain that is left in the log-likelihood is below `tolerance` for each trial.
+    Newton's method overshoots only where a step raises some cell's variance. If it brings a logit nearer to zero by
+    d > 1, it is cut by log(1 + d) / d, which is enough for the likelihood to rise (Bach 2010).
     """
-    R, k = max(len(events), len(trials), len(X)), X.shape[2]
-    offset = np.zeros((1, X.shape[1])) if offset is None else offset
-    beta = np.zeros((R, k)) if start is None else start.copy()
-    step, best, information = np.zeros((R, k)), np.full(R, -np.inf), np.zeros((R, k, k))
-    X_by_column, events, trials = (np.ascontiguousarray(a, float) for a in (np.swapaxes(X, 1, 2), events, trials))
-    size, active = expand(trials.sum(axis=1), (R,)), np.arange(R)
-    for _ in range(100):
-        likelihood, score, curvature = _evaluate(active, beta, X_by_column, offset, events, trials)
-        worse = ~(likelihood >= best[active] - 1e-12 * size[active])
-        new = linalg.solve(curvature, score[..., None], 1e-10)[0][..., 0]
-        if worse.any():
-            new[worse], likelihood[worse] = -0.5 * step[active[worse]], best[active[worse]]
-        beta[active] += new
-        step[active], best[active], information[active] = np.where(worse[:, None], -new, new), likelihood, curvature
-        active = active[worse | (np.einsum("rj,rj->r", new, score) > tolerance * size[active])]
-        if not active.size:
-            break
+    R, (_, M, k) = max(len(events), len(trials), len(X)), X.shape
+    beta, information = np.zeros((R, k)) if start is None else start.copy(), np.zeros((R, k, k))
+    squares = (X[0, :, :, None] * X[0, :, None, :]).reshape(M, -1) if len(X) == 1 and R > 1 else None
+    eta = linalg.predict(X, beta) + (0.0 if offset is None else offset)
+    active, now, size = np.arange(R), eta, expand(trials.sum(axis=1), (R,))
+    for _ in range(200):
+        mu, variance = LINKS["logit"].inverse(now)
+        residual, weight = events - trials * mu, trials * variance
+        if squares is None:
+            score, curvature = normal_equations(X, X, weight, residual)
+        else:
+            score, curvature = residual @ X[0], (weight @ squares).reshape(-1, k, k)
+        step = linalg.solve(curvature, score[..., None], 1e-10)[0][..., 0]
+        change = linalg.predict(X, step)
+        if np.abs(change).max() > 1:
+            nearer = np.minimum(-np.sign(now) * change, np.abs(now)).max(axis=1, where=trials != 0, initial=0)
+            cut = np.where(nearer > 1, np.log1p(nearer) / nearer.clip(1), 1.0)[:, None]
+            step, change = cut * step, cut * change
+        now = now + change
+        beta[active] += step
+        going = np.einsum("rj,rj->r", step, score) > tolerance * size[active]
+        if not going.all():
+            eta[active[~going]], information[active[~going]] = now[~going], curvature[~going]
+            if not (active := active[going]).size:
+                break
+            now, X, events, trials = select((now, X, events, trials), going)
     converged = np.ones(R, bool)
     converged[active] = False
-    eta = beta @ X[0].T if len(X) == 1 else (X @ beta[..., None])[..., 0]
-    return Logistic(beta, eta + offset, information, converged)
-
-
-@kernel
-def _evaluate(
-    active: Array, beta: Array, X: Array, offset: Array, events: Array, trials: Array
-) -> tuple[Array, Array, Array]:
-    """The log-likelihood, score and information of the `active` replicates, for X (R, k, M)."""
-    k, M = X.shape[1:]
-    likelihood, score, information = np.zeros(len(active)), np.zeros((len(active), k)), np.zeros((len(active), k, k))
-    eta, residual, variance = np.empty(M), np.empty(M), np.empty(M)
-    for s in range(len(active)):
-        r = active[s]
-        x, y, n = X[r % len(X)], events[r % len(events)], trials[r % len(trials)]
-        eta[:] = offset[r % len(offset)]
-        for j in range(k):
-            for i in range(M):
-                eta[i] += x[j, i] * beta[r, j]
-        for i in range(M):
-            residual[i], variance[i] = 0.0, 0.0
-            if n[i] != 0:
-                odds = np.exp(-abs(eta[i]))  # of the rarer outcome, so that nothing overflows
-                rare, rare_count = odds / (1 + odds), (n[i] - y[i] if eta[i] > 0 else y[i])
-                likelihood[s] -= rare_count * abs(eta[i]) + n[i] * np.log(1 + odds)
-                residual[i] = (rare_count - n[i] * rare) * (-1.0 if eta[i] > 0 else 1.0)
-                variance[i] = n[i] * rare * (1 - rare)
-        for j in range(k):
-            total = 0.0
-            for i in range(M):
-                total += x[j, i] * residual[i]
-            score[s, j] = total
-            for c in range(j + 1):
-                total = 0.0
-                for i in range(M):
-                    total += x[j, i] * x[c, i] * variance[i]
-                information[s, j, c] = information[s, c, j] = total
-    return likelihood, score, information
+    return Logistic(beta, eta, information, converged)

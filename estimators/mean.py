@@ -15,7 +15,7 @@ from geesim.estimators.equations import Term, normal_equations
 from geesim.estimators.grouping import flatten
 from geesim.families import FAMILIES, LINKS
 from geesim.formulas import Formula
-from geesim.linalg import solve
+from geesim.linalg import predict, solve
 from geesim.status import Status, first_failure, flag
 
 
@@ -73,7 +73,8 @@ class Margins:
             clusters.seen,
             flatten(clusters.events - clusters.seen[..., None] * self.mu),
             clusters,
-            lambda: (clusters.record_seen, flatten(clusters.record_residuals(self.mu))),
+            lambda: clusters.record_seen,
+            lambda: flatten(clusters.record_residuals(self.mu)),
         )
 
 
@@ -111,9 +112,7 @@ class MeanModel:
 
     def predictor(self, beta: Array, X: Array, offset: Array | None) -> Array:
         """(R, G, C, L), from beta (R, p) and X (R, G, C, p)."""
-        slopes, (_, G, C, k) = beta[:, self.cuts :], X.shape
-        eta = slopes @ X.reshape(G * C, k).T if len(X) == 1 else X.reshape(len(X), G * C, k) @ slopes[..., None]
-        eta = eta.reshape(len(beta), G, C, 1)
+        eta = predict(X, beta[:, self.cuts :])[..., None]
         if offset is not None:
             eta = eta + offset[..., None]
         if not self.ordinal:

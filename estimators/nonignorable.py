@@ -40,7 +40,7 @@ def offset_fit(
     y, counts = np.nan_to_num(panel.y[..., 1:]), panel.counts[..., None]
 
     def predict(coefficients: Array) -> Array:
-        return (X @ coefficients[:, None, :, None])[..., 0]
+        return linalg.predict(X, coefficients)
 
     def regress(events: Array, trials: Array, start: Array | None = None, shift: Array | None = None) -> Logistic:
         events, trials = (np.reshape(a * counts, (max(len(a), len(counts)), -1)) for a in (events, trials))

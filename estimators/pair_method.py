@@ -65,13 +65,15 @@ class Fitted:
         if added is not None:
             residual = residual + clusters.grouping.total(added, clusters.counts)[..., None, None]
 
-        def by_record() -> tuple[Array, Array]:
+        def record_seen() -> Array:
+            return paired.weigh(paired.records.n[..., 0, 0])
+
+        def record_residual() -> Array:
             own = self.record_residuals(slopes)
-            own = own if added is None else own + added[..., None, None]
-            return paired.weigh(paired.records.n[..., 0, 0]), flatten(paired.weigh(own))
+            return flatten(paired.weigh(own if added is None else own + added[..., None, None]))
 
         seen = paired.patterns.n[..., 0, 0]
-        return Term(flatten(W, True), flatten(D, True), seen, flatten(residual), clusters, by_record, row, column)
+        return Term(flatten(W, True), flatten(D, True), seen, flatten(residual), clusters, record_seen, record_residual, row, column)
 
 
 class PairMethod(Method):

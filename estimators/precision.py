@@ -135,7 +135,8 @@ def _cholesky_solve(
                         value = cross[at_cross[v], pair, a, b] * scale[i, v] * scale[j, v]
                         V[i, j, v] = V[i, j, v] + (1 - share[c, v]) * value if c == e else value
         for j in range(k):
-            floor[:] = V[j, j]
+            for v in range(used):
+                floor[v] = V[j, j, v]
             for t in range(j):
                 for i in range(j, k):
                     for v in range(used):

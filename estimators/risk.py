@@ -6,10 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.arrays import Array, distinct, gather, ratio, expand
+from geesim.arrays import Array, distinct, gather, join, ratio, expand
 from geesim.batch import Panel
 from geesim.estimators.clusters import find_patterns
-from geesim.estimators.grouping import Grouping
+from geesim.estimators.grouping import Grouping, sum_of_rows
 
 
 @dataclass(frozen=True)
@@ -78,6 +78,19 @@ def risk_sets(panel: Panel, variables: Sequence[str], *, merge: bool) -> list[Ri
             cells, at_risk = Grouping(past, len(example)), expand(at_risk, past.shape)
         sets.append(RiskSet(panel, t, at_risk, at_risk & observed[..., t], cells, example))
     return sets
+
+
+def places(sets: Sequence[RiskSet]) -> Array:
+    """(R, N, T - 1): each record's cell at each visit, counted through all the sets; -1 where it is not at risk."""
+    edges = np.cumsum([0, *(risk.cells.size for risk in sets[:-1])])
+    index = [np.where(risk.at_risk, risk.cells.positions + edge, -1) for risk, edge in zip(sets, edges, strict=True)]
+    return join([part[..., None] for part in index], axis=2)
+
+
+def along_visits(sets: Sequence[RiskSet], values: Sequence[Array], factors: Array) -> Array:
+    """(R, N, k): each record's sum, over its visits at risk, of `factors` (R, N, T - 1) times its cell's `values`."""
+    index = places(sets)
+    return sum_of_rows(join([*values, np.zeros((1, 1, values[0].shape[2]))], axis=1), index % (1 + sum(v.shape[1] for v in values)), factors)
 
 
 def onward_totals(sets: Sequence[RiskSet], values: Array) -> list[Array]:

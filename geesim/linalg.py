@@ -1,5 +1,7 @@
 """Linear algebra on stacks of small matrices, in which one bad matrix does not stop the others."""
 
+import math
+
 import numpy as np
 
 from geesim.arrays import Array, diagonal, expand
@@ -18,6 +20,13 @@ def solve(A: Array, B: Array, tolerance: float = 1e-12) -> tuple[Array, Array]:
     k, m = B.shape[-2:]
     full_rank = _eliminate(A.reshape(-1, k, k), B.reshape(-1, k, m), tolerance) if k else np.ones(stack, bool)
     return B, full_rank.reshape(stack)
+
+
+def predict(X: Array, coefficients: Array) -> Array:
+    """X b, (R, ...), from a design X (R, ..., k) and `coefficients` (R, k). A shared design takes one matrix product."""
+    flat = X.reshape(len(X), math.prod(X.shape[1:-1]), X.shape[-1])
+    product = coefficients @ flat[0].T if len(X) == 1 else flat @ coefficients[..., None]
+    return product.reshape(len(product), *X.shape[1:-1])
 
 
 def invert(A: Array) -> tuple[Array, Array]:

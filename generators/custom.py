@@ -17,7 +17,6 @@ class Custom(Law):
 
     accepts = frozenset({"function", "batched", "options"})
     ordinal = True
-    closed_form = False
 
     def __init__(
         self, target: Target, settings: OutcomeSettings, function: Callable[..., Any], categories: Categories
@@ -25,6 +24,10 @@ class Custom(Law):
         super().__init__(target, settings)
         self.function, self.categories = function, categories
         self.invalid = np.zeros(self.patterns, bool)
+
+    @property
+    def closed_form(self) -> bool:
+        return False
 
     def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
         rows, shape = self.target.rows.take(pattern), (*pattern.shape, self.size)

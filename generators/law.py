@@ -94,7 +94,6 @@ class Law:
     summary: ClassVar[str]
     accepts: ClassVar[frozenset[str]] = frozenset()
     ordinal: ClassVar[bool] = False
-    closed_form: ClassVar[bool] = True  # whether `table` is exact, so that data may be drawn from it
 
     invalid: Array
     tabled = False  # whether the law is held as a table
@@ -102,6 +101,11 @@ class Law:
     def __init__(self, target: Target, settings: OutcomeSettings) -> None:
         self.target, self.settings = target, settings
         self.patterns, self.size, self.L = target.means.shape
+
+    @property
+    def closed_form(self) -> bool:
+        """Whether `table` is exact, so that data may be drawn from it."""
+        return True
 
     def explain(self, g: int) -> str:
         """What is wrong with an invalid pattern."""

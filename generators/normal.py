@@ -1,7 +1,11 @@
 """Outcomes made by cutting correlated normal variables at thresholds."""
 
+import functools
+import itertools
+from functools import cached_property
+
 import numpy as np
-from scipy.special import ndtr, ndtri, owens_t
+from scipy.special import expit, ndtr, ndtri, owens_t
 
 from geesim.arrays import Array, distinct
 from geesim.classes import pair_index
@@ -50,8 +54,6 @@ def latent_correlation(a: Array, b: Array, goal: Array) -> Array:
 class CutNormals(Law):
     """Indicator a of visit j is on when a standard normal Z_j is below the quantile of its mean."""
 
-    closed_form = False
-
     def __init__(self, target: Target, settings: OutcomeSettings) -> None:
         super().__init__(target, settings)
         self.latent = self._latent()
@@ -91,26 +93,52 @@ class CutNormals(Law):
         latent = np.nan_to_num(self.latent * self.target.exists)[..., None, None]
         return self.target.means, bivariate_normal(ndtri(a), ndtri(b), latent)
 
+    @property
+    def closed_form(self) -> bool:
+        """Whether the table is small, and its quadrature so good that it needs no scaling to speak of."""
+        return self.size <= 4 and self.patterns * (self.L + 1) ** self.size <= 1024 and self._table[1] < 1e-7
+
     def table(self) -> Array:
-        """By Genz's (1992) conditioning on Sobol points, then scaled to the exact margins of every pair."""
+        return self._table[0]
+
+    @cached_property
+    def _table(self) -> tuple[Array, float]:
+        """The table scaled to the exact margins of every pair, and the largest change that this made to a cell."""
+        roots = np.broadcast_to(self.root, (self.patterns, self.size, self.size))
+        rough = np.array([_cells(m.tobytes(), root.tobytes(), self.size) for m, root in zip(self.target.means, roots, strict=True)])
+        table, _ = fit_pairs(rough, *self.attained())
+        return table, float(np.abs(table - rough).max())
+
+
+@functools.lru_cache(maxsize=256)
+def _cells(means: bytes, root: bytes, size: int) -> Array:
+    """One pattern's cells, by Genz's (1992) conditioning. Arguments are bytes, since scenarios often share a law."""
+    factor, cumulative = np.frombuffer(root).reshape(size, size), np.frombuffer(means).reshape(size, -1)
+    edges = np.pad(ndtri(cumulative), ((0, 0), (1, 1)), constant_values=(-np.inf, np.inf))[:, ::-1]
+    points, weights = _nodes(size - 1, (cumulative.shape[1] + 1) ** size)
+    chance, shift = weights[:, None], np.zeros((len(weights), 1, size))
+    for j in range(size):
+        limits = ndtr((edges[j] - shift[..., :1]) / factor[j, j])
+        width = limits[..., :-1] - limits[..., 1:]
+        chance = (chance[..., None] * width).reshape(len(weights), -1)
+        if j < size - 1:
+            z = ndtri((limits[..., 1:] + width * points[:, j, None, None]).clip(1e-16, 1 - 1e-16))
+            shift = (shift[:, :, None, 1:] + z[..., None] * factor[j, j + 1 :]).reshape(*chance.shape, -1)
+    return chance.sum(axis=0)
+
+
+def _nodes(dimensions: int, cells: int) -> tuple[Array, Array]:
+    """Points in the unit cube, with weights: a tanh-sinh product rule up to three dimensions, and Sobol's beyond."""
+    if dimensions > 3 or cells > 1024:
         from scipy.stats import qmc
 
-        count = max(512, min(2**14, 2**24 // (self.L + 1) ** self.size))
-        count = 2 ** int(np.log2(count))
-        points = qmc.Sobol(self.size, scramble=False).random(count) + 0.5 / count
-        edges = np.pad(ndtri(self.target.means), ((0, 0), (0, 0), (1, 1)), constant_values=(-np.inf, np.inf))[..., ::-1]
-        tables = []
-        for g in range(self.patterns):
-            root = self.root[g % len(self.root)]
-            chance, shift = np.ones((count, 1)), np.zeros((count, 1, self.size))
-            for j in range(self.size):
-                limits = ndtr((edges[g, j] - shift[..., :1]) / root[j, j])
-                width = limits[..., :-1] - limits[..., 1:]
-                z = ndtri((limits[..., 1:] + width * points[:, j, None, None]).clip(1e-16, 1 - 1e-16))
-                chance = (chance[..., None] * width).reshape(count, -1)
-                shift = (shift[:, :, None, 1:] + z[..., None] * root[j, j + 1 :]).reshape(count, chance.shape[1], -1)
-            tables.append(chance.mean(axis=0))
-        return fit_pairs(np.array(tables), *self.attained())[0]
+        count = 2 ** int(np.clip(24 - np.log2(cells), 9, 14))
+        return qmc.Sobol(dimensions, scramble=False).random(count) + 0.5 / count, np.full(count, 1 / count)
+    t = np.linspace(-2.6, 2.6, 25)
+    u = expit(np.pi * np.sinh(t))
+    weight = u * (1 - u) * np.cosh(t)
+    index = np.array(list(itertools.product(range(len(t)), repeat=dimensions)), int)
+    return u[index], (weight / weight.sum())[index].prod(axis=1)
 
 
 class ThresholdedNormal(CutNormals):

@@ -163,7 +163,7 @@ class Process:
     def population(self) -> Panel:
         """Complete data with weights: every sequence if the law can be listed, and otherwise a large pilot draw."""
         design = self.design
-        if design.patterns and self.law.closed_form and self.law.patterns * self.levels**design.size <= 2**17:
+        if design.patterns and self.law.patterns * self.levels**design.size <= 2**17 and self.law.closed_form:
             complete = self._all_sequences(self.law.table())
             return replace(complete, counts=complete.counts * design.totals[design.patterns.stratum[complete.pattern]])
         cost = design.size if design.patterns else design.size**2 // 4 + design.size
