@@ -5,9 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from geesim import linalg
-from geesim.arrays import Array, join, ratio
-from geesim.estimators.equations import normal_equations
-from geesim.estimators.logistic import logistic
+from geesim.arrays import Array, expand, join, ratio, transpose
+from geesim.estimators.logistic import least_squares_sums, logistic
 from geesim.estimators.risk import RiskSet, onward_totals
 
 
@@ -36,17 +35,21 @@ def expected_residuals(
         else:
             # w_(t-1) is the same throughout a cell, so dividing by it can follow the sum.
             sums = sums * ratio(np.ones(1), risk.average(weights[..., t - 1]))[..., None]
-            history, start = np.nan_to_num(risk.of_cells(panel.y[..., :t])), None
-            for j in range(t, panel.size):
-                H = join([np.ones((1, 1, 1)), history, covariates[i][:, :, j]], axis=2)
-                due = risk.trials if planned[..., j].all() else risk.total(planned[..., j])
-                there = np.ascontiguousarray(seen[..., j - t])
-                moment, gram = normal_equations(H, H, there, sums[..., j - t])
-                tau, _ = linalg.solve(gram, moment[..., None], 1e-10)
-                mean = linalg.predict(H, tau[..., 0])
-                reaches = logistic(H, there, due, 1e4 * tolerance, start)
-                # The next visit's model starts from this one, unless separation has driven it far out.
-                start = reaches.coefficients * (np.abs(reaches.eta).max(axis=1, keepdims=True) < 5)
-                expected[..., j] = mean * reaches.probability * (due != 0)
+            history, later = np.nan_to_num(risk.of_cells(panel.y[..., :t])), covariates[i][:, :, t:]
+            due = risk.trials[..., None] if planned.all() else risk.total(planned[..., t:])
+            expected[..., t:] = _regressions(history, later, sums, seen, expand(due, seen.shape), 1e4 * tolerance)
         G.append(expected)
     return G
+
+
+def _regressions(history: Array, covariates: Array, sums: Array, seen: Array, due: Array, tolerance: float) -> Array:
+    """(2.14) for J later visits at once, each as if it were a replicate of its own. The last three are (R, M, J)."""
+    R, M, J = sums.shape
+    if len(history) == len(covariates) == 1 and (covariates == covariates[:, :, :1]).all():
+        H = join([np.ones((1, 1, 1)), history, covariates[:, :, 0]], axis=2)
+    else:
+        H = join([np.ones((R, J, M, 1)), history[:, None], np.swapaxes(covariates, 1, 2)], axis=3).reshape(R * J, M, -1)
+    sums, seen, due = (transpose(values).reshape(R * J, M) for values in (sums, seen, due))
+    moment, gram = least_squares_sums(H, seen, sums)
+    mean = linalg.predict(H, linalg.solve(gram, moment[..., None], 1e-10)[0][..., 0])
+    return transpose((mean * logistic(H, seen, due, tolerance).probability * (due != 0)).reshape(R, J, M))

@@ -67,8 +67,7 @@ class DropoutFit:
     @cached_property
     def scores(self) -> Array:
         """(R, N, k): the P of (2.10), each record's score for the dropout model."""
-        residuals = (~np.isnan(self.panel.y) - self.stay)[..., 1:] * (self.panel.counts != 0)[..., None]
-        return along_visits(self.sets, self.designs, residuals)
+        return along_visits(self.sets, self.designs, ~np.isnan(self.panel.y) - self.stay)
 
     def allow_for_estimation(self, u: Array, contributions: Contributions) -> Array:
         """The records' estimating functions u (R, N, p), changed so that their sandwich allows for fitted weights."""
@@ -190,7 +189,7 @@ class DropoutModel:
         def influence() -> Array:
             chances = [risk.cells.spread(p) for risk, p in zip(sets, fit.cell_stay, strict=True)]
             residuals = [t * (1 - p) - ~risk.stays * p for risk, t, p in zip(sets, tilts, chances, strict=True)]
-            return along_visits(sets, designs, np.stack(residuals, axis=2)) @ linalg.solve(regression.information, np.eye(X.shape[2]), 1e-10)[0]
+            return along_visits(sets, designs, np.stack([0 * residuals[0], *residuals], axis=2)) @ linalg.solve(regression.information, np.eye(X.shape[2]), 1e-10)[0]
 
         fit = self._assemble(panel, sets, designs, regression, eta, influence if self.current else None)
         return fit
@@ -217,7 +216,7 @@ def tolerance(batch: Batch) -> float:
 
 
 def _by_record(sets: Sequence[RiskSet], cell_stay: Sequence[Array]) -> Array:
-    index = np.pad(1 + places(sets), ((0, 0), (0, 0), (1, 0)))
+    index = places(sets)
     stay = gather(join([np.ones((1, 1)), *cell_stay], axis=1), index.reshape(len(index), -1))
     return stay.reshape(-1, *index.shape[1:])
 

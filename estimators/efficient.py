@@ -104,7 +104,7 @@ class Efficient(Method):
         G = expected_residuals(base.sets, weighted_residuals, weights, covariates, tolerance(setting.batch))
 
         # (2.12), in which w_t (R_t - lambda_t R_t-1) = w_t R_t - w_t-1 R_t-1
-        U = along_visits(base.sets, G, weights[..., :-1] - weights[..., 1:])
+        U = along_visits(base.sets, G, np.roll(weights, 1) - weights)  # the first visit's factor is never read
         U += weighted_residuals
         optimal = self._second_moments(U, clusters)
         if base.regression is None:

@@ -36,17 +36,20 @@ class Grouping:
         if self.size == 1:
             return residual @ W[:, 0]
         A = W.shape[2]
-        return sum_of_rows(W.reshape(len(W), -1, W.shape[3]), self.positions[..., None] * A + np.arange(A), residual)
+        return sum_of_rows(W.reshape(len(W), -1, W.shape[3]), self.positions[..., None] * A + np.arange(A), residual, np.ones((1, 1)))
 
     @property
     def positions(self) -> Array:
         return np.arange(self.size)[None] if self.index is None else self.index
 
 
-def sum_of_rows(rows: Array, index: Array, factors: Array) -> Array:
-    """Each record's sum over a of factors[a] rows[index[a]]: (R, M, k) and two of (R, N, A) give (R, N, k)."""
+def sum_of_rows(rows: Array, index: Array, factors: Array, counts: Array) -> Array:
+    """Each record's sum over a of factors[a] rows[index[a]]: (R, M, k) and two of (R, N, A) give (R, N, k).
+
+    A record whose count is zero is passed over.
+    """
     sums = np.zeros((max(len(rows), len(factors)), index.shape[1], rows.shape[2]))
-    _add_rows(sums, rows, index, expand(factors, (len(factors), *index.shape[1:])))
+    _add_rows(sums, rows, index, expand(factors, (len(factors), *index.shape[1:])), expand(counts, (len(counts), index.shape[1])))
     return sums
 
 
@@ -82,12 +85,13 @@ def _add_by_group(sums: Array, index: Array, values: Array, counts: Array) -> No
 
 
 @kernel
-def _add_rows(sums: Array, rows: Array, index: Array, factors: Array) -> None:
+def _add_rows(sums: Array, rows: Array, index: Array, factors: Array, counts: Array) -> None:
     k = sums.shape[2]
     for r in range(len(sums)):
         own, place, factor, out = rows[r % len(rows)], index[r % len(index)], factors[r % len(factors)], sums[r]
+        count = counts[r % len(counts)]
         for i in range(len(out)):
-            for j in range(0, k, 4):  # four sums at a time stay in registers; the last may be taken twice
+            for j in range(0, k if count[i] != 0 else 0, 4):  # four sums at a time stay in registers
                 j1, j2, j3 = np.uint64(min(j + 1, k - 1)), np.uint64(min(j + 2, k - 1)), np.uint64(min(j + 3, k - 1))
                 s0 = s1 = s2 = s3 = 0.0
                 for a in range(factor.shape[1]):

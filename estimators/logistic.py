@@ -28,6 +28,14 @@ class Logistic:
         return LINKS["logit"].inverse(self.eta)[0]
 
 
+def least_squares_sums(X: Array, weight: Array, residual: Array) -> tuple[Array, Array]:
+    """X' residual (R, k) and X' diag(weight) X (R, k, k), for X (R, M, k). A shared X needs two matrix products."""
+    if len(X) > 1 or len(weight) == 1:
+        return normal_equations(X, X, weight, residual)
+    k = X.shape[2]
+    return residual @ X[0], (weight @ (X[0, :, :, None] * X[0, :, None, :]).reshape(-1, k * k)).reshape(-1, k, k)
+
+
 def logistic(
     X: Array, events: Array, trials: Array, tolerance: float, start: Array | None = None, offset: Array | None = None
 ) -> Logistic:
@@ -36,21 +44,18 @@ def logistic(
     Newton's method overshoots only where a step raises some cell's variance. If it brings a logit nearer to zero by
     d > 1, it is cut by log(1 + d) / d, which is enough for the likelihood to rise (Bach 2010).
     """
-    R, (_, M, k) = max(len(events), len(trials), len(X)), X.shape
+    R, k = max(len(events), len(trials), len(X)), X.shape[2]
     beta, information = np.zeros((R, k)) if start is None else start.copy(), np.zeros((R, k, k))
-    squares = (X[0, :, :, None] * X[0, :, None, :]).reshape(M, -1) if len(X) == 1 and R > 1 else None
     eta = linalg.predict(X, beta) + (0.0 if offset is None else offset)
     active, now, size = np.arange(R), eta, expand(trials.sum(axis=1), (R,))
     for _ in range(200):
         mu, variance = LINKS["logit"].inverse(now)
-        residual, weight = events - trials * mu, trials * variance
-        if squares is None:
-            score, curvature = normal_equations(X, X, weight, residual)
-        else:
-            score, curvature = residual @ X[0], (weight @ squares).reshape(-1, k, k)
+        mu *= trials
+        variance *= trials
+        score, curvature = least_squares_sums(X, variance, np.subtract(events, mu, out=mu))
         step = linalg.solve(curvature, score[..., None], 1e-10)[0][..., 0]
         change = linalg.predict(X, step)
-        if np.abs(change).max() > 1:
+        if max(change.max(), -change.min()) > 1:
             nearer = np.minimum(-np.sign(now) * change, np.abs(now)).max(axis=1, where=trials != 0, initial=0)
             cut = np.where(nearer > 1, np.log1p(nearer) / nearer.clip(1), 1.0)[:, None]
             step, change = cut * step, cut * change

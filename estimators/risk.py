@@ -81,16 +81,16 @@ def risk_sets(panel: Panel, variables: Sequence[str], *, merge: bool) -> list[Ri
 
 
 def places(sets: Sequence[RiskSet]) -> Array:
-    """(R, N, T - 1): each record's cell at each visit, counted through all the sets; -1 where it is not at risk."""
-    edges = np.cumsum([0, *(risk.cells.size for risk in sets[:-1])])
-    index = [np.where(risk.at_risk, risk.cells.positions + edge, -1) for risk, edge in zip(sets, edges, strict=True)]
-    return join([part[..., None] for part in index], axis=2)
+    """(R, N, T): each record's cell at each visit, counted from 1 through all the sets; 0 where it is not at risk."""
+    edges = np.cumsum([1, *(risk.cells.size for risk in sets[:-1])])
+    index = [np.where(risk.at_risk, risk.cells.positions + edge, 0) for risk, edge in zip(sets, edges, strict=True)]
+    return join([np.zeros((1, 1, 1), int), *(part[..., None] for part in index)], axis=2)
 
 
 def along_visits(sets: Sequence[RiskSet], values: Sequence[Array], factors: Array) -> Array:
-    """(R, N, k): each record's sum, over its visits at risk, of `factors` (R, N, T - 1) times its cell's `values`."""
-    index = places(sets)
-    return sum_of_rows(join([*values, np.zeros((1, 1, values[0].shape[2]))], axis=1), index % (1 + sum(v.shape[1] for v in values)), factors)
+    """(R, N, k): each record's sum, over its visits at risk, of `factors` (R, N, T) times its cell's `values`."""
+    rows = join([np.zeros((1, 1, values[0].shape[2])), *values], axis=1)
+    return sum_of_rows(rows, places(sets), factors, sets[0].panel.counts)
 
 
 def onward_totals(sets: Sequence[RiskSet], values: Array) -> list[Array]:

@@ -23,7 +23,7 @@ from geesim.results.manifest import ScenarioEntry
 
 # A batch's largest arrays hold about CACHE numbers, so that they stay near the processor. But Python's overhead must be
 # shared among a FEW replicates at least, as long as the arrays stay within MEMORY numbers.
-CACHE, FEW, MEMORY = 2_000_000, 250, 16_000_000
+CACHE, FEW, MEMORY = 2_000_000, 250, 8_000_000
 
 
 class Scenario:

@@ -1,11 +1,14 @@
 """Perin (2009), chapter 2: Tables 2.1 to 2.4, and the runs that its text mentions."""
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 
 from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.generators.law import sequences
 from geesim.results.comparison import Ours
+from geesim.results.measures import Z_95
 from geesim.results.tables import Table
 
 _MEASURES = {"mean": "mean", "p50": "median", "p75": "quantile_75", "p95": "quantile_95", "p99": "quantile_99"}
@@ -63,6 +66,26 @@ class PerinDropout(Published):
                 run, "thresholded-normal", "4 thresholded", f"{efficiency} with Emrich and Piedmonte's generator, T = 4"
             ),
         ]
+
+    def plots(self, run: Reproduction) -> list[Any]:
+        from geesim.results.figures import GREY, Plot, add_legend, look
+
+        cells = run.comparison.query("table in ('2.2', '2.4') and estimator == 'WGEE'")
+
+        def draw(figure: Any) -> None:
+            axes = figure.subplots(1, 3, sharey=True)
+            for ax, ((T, distribution), case) in zip(axes, cells[cells["dropout"] == "0.2"].groupby(["T", "distribution"]), strict=True):
+                for i, (_, own) in enumerate(case.groupby("mechanism", sort=False)):
+                    rho = own["rho"].astype(float) + 0.012 * (i - 1)
+                    ax.errorbar(rho, own["ours"], Z_95 * own["mcse"], elinewidth=0.7, **look(i))
+                    ax.plot(rho, own["value"].astype(float), **look(i) | {"linestyle": "none", "fillstyle": "none", "markersize": 7})
+                ax.axhline(100, color=GREY, lw=0.7)
+                ax.set(title=f"{T} visits, distribution {distribution}", xlabel="correlation")
+            axes[0].set_ylabel("efficiency of weighted GEE (%)")
+            add_legend(figure, list(cells["mechanism"].unique()))
+
+        caption = "Weighted GEE at 20% dropout a visit: ours with 95% Monte Carlo intervals, and the printed figures (open)."
+        return [Plot("efficiency", caption, (9.0, 3.3), draw)]
 
 
 def _mentioned(run: Reproduction, name: str, case: str, title: str) -> Table:
