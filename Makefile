@@ -38,7 +38,7 @@ test-oldest: .venv/installed
 
 # Needs root: starts a one-node SLURM on localhost and stops it again.
 test-cluster: .venv/installed-dev
-	command -v slurmctld >/dev/null || (apt-get update && apt-get install -y --no-install-recommends slurm-wlm munge iproute2)
+	command -v slurmctld >/dev/null || (apt-get update && apt-get install -y --no-install-recommends slurm-wlm munge)
 	$(BIN)/pytest tests/slow/check_slurm.py
 
 bench: .venv/installed-dev

@@ -54,7 +54,7 @@ class Contributions:
     def scores(self) -> Array:
         """(R, N, k)"""
         parts = [term.clusters.grouping.combine(term.W, term.record_residual()) for term in self.terms]
-        if len(parts) == 1:
+        if len(parts) == 1 and parts[0].shape[2] == self.k:
             return parts[0]
         scores = np.zeros((*parts[0].shape[:2], self.k))
         for term, part in zip(self.terms, parts, strict=True):

@@ -67,7 +67,10 @@ class DropoutFit:
     @cached_property
     def scores(self) -> Array:
         """(R, N, k): the P of (2.10), each record's score for the dropout model."""
-        return along_visits(self.sets, self.designs, ~np.isnan(self.panel.y) - self.stay)
+        # Where separation has made staying certain nothing was estimated. Those scores are only rounding, yet a
+        # regression on them, which is blind to their size, would take real variance away.
+        designs = [_unless_certain(X, stay) for X, stay in zip(self.designs, self.cell_stay, strict=True)]
+        return along_visits(self.sets, designs, ~np.isnan(self.panel.y) - self.stay)
 
     def allow_for_estimation(self, u: Array, contributions: Contributions) -> Array:
         """The records' estimating functions u (R, N, p), changed so that their sandwich allows for fitted weights."""
@@ -86,6 +89,11 @@ class DropoutFit:
             for risk, X in zip(self.sets, self.designs, strict=True)
         )
         return u + self.influence() @ transpose(np.asarray(derivative))
+
+
+def _unless_certain(X: Array, stay: Array) -> Array:
+    uncertain = np.abs(stay - 0.5) < 0.5 - 1e-5
+    return X if uncertain.all() else X * uncertain[..., None]
 
 
 def _of_records(risk: RiskSet, values: Array) -> Array:

@@ -73,7 +73,7 @@ class Efficient(Method):
     def fit_from(self, start: Root, size: Array, setting: Setting) -> Fits:
         assert self.dropout is not None and setting.dropout is not None
         base, unweighted = setting.dropout, self.collapse(setting.batch)
-        root = self._preliminary.find_root(setting.clusters, setting, start, size)
+        root = self._preliminary.find_root(self._preliminary.prepare(setting), setting, start, size)
         size = setting.clusters[0].seen.sum(axis=(1, 2))  # A is on the scale of the outcome
         for cycle in range(CYCLES if self.options.iterate else 1):
             assert setting.dropout is not None
@@ -181,5 +181,6 @@ class Efficient(Method):
 
 def _varies_between(formula: Formula, layout: Layout) -> Array:
     """Which columns of a design differ between clusters."""
-    X, _ = formula.design(layout.panels[0].covariates)
-    return np.asarray((X[:1, :1] != X).any(axis=(0, 1, 2)))
+    panel = layout.panels[0]
+    X = np.where(panel.planned[..., None], formula.design(panel.covariates)[0], np.nan)
+    return np.asarray((np.fmax.reduce(X, axis=1) > np.fmin.reduce(X, axis=1)).any(axis=(0, 1)))

@@ -1,8 +1,7 @@
 """Generalized estimating equations, unweighted and weighted for dropout."""
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -24,6 +23,14 @@ from geesim.pairs import PairMoments
 from geesim.status import Status, first_failure
 
 
+@dataclass(frozen=True)
+class Working:
+    """The clusters, and the replicates (R,) whose ordinal blocks are `rescaled` to each cluster's own margins."""
+
+    clusters: Sequence[Clusters]
+    rescaled: Array
+
+
 class GEE(Method):
     """Solves sum D' V^-1 (y - mu) = 0 (Liang and Zeger 1986; Perin 2009, (2.5)), estimating V by moments at each step.
 
@@ -31,7 +38,7 @@ class GEE(Method):
     """
 
     summary = "GEE with a working correlation"
-    accepts = frozenset({"working", "lags", "matrix", "form"})
+    accepts = frozenset({"working", "lags", "matrix", "form", "rescale"})
     covariances = ("robust", "model", "bc1", "bc2", "bc3")
     by_level = True
 
@@ -46,7 +53,11 @@ class GEE(Method):
         self.structure = STRUCTURES[working](options, layout)
         self.by_visit = self.structure.by_visit
         self.correlations = self.structure.names if layout.levels == 2 else ()
-        self.diagnostics = self.correlations + self.diagnostics
+        self.blockwise = layout.levels > 2 and working != "independence"
+        if options.rescale is not None and not self.blockwise:
+            raise InputError("`rescale` is for the working correlation of an ordinal outcome; remove it.")
+        self.falls_back = self.blockwise and options.rescale is None and options.form != "printed"
+        self.diagnostics = self.correlations + ("rescaled",) * self.falls_back + self.diagnostics
 
     def moments(self, margins: Sequence[Margins], setting: Setting) -> tuple[Array, Array, Array]:
         """The dispersion (R,), the working correlation's parameters, and a status."""
@@ -56,44 +67,58 @@ class GEE(Method):
         dispersion = np.ones_like(products.squares) if self.mean.ordinal else products.squares / (products.observations - p)
         return dispersion, *self.structure.estimate(products, dispersion, p)
 
-    def equations(self, theta: Array, data: Sequence[Clusters], setting: Setting) -> Equations:
+    def prepare(self, setting: Setting) -> Working:
+        return Working(setting.clusters, np.full(setting.batch.replicates, self.options.rescale is True))
+
+    def evaluate(self, theta: Array, data: Working, setting: Setting) -> Evaluation:
+        margins = [self.mean.margins(theta, part) for part in data.clusters]
+        dispersion, alpha, status = self.moments(margins, setting)
+        solved = [self._weights(alpha, margin, margins, data.rescaled) for margin in margins]
+        return Evaluation(
+            [[margin.term(W)] for margin, (W, _) in zip(margins, solved, strict=True)],
+            first_failure(*(margin.status for margin in margins), status, *(status for _, status in solved)),
+            {name: alpha[:, i, 0, 0] for i, name in enumerate(self.correlations)} | {"rescaled": 1.0 * data.rescaled},
+            {"dispersion": dispersion, "alpha": alpha},
+        )
+
+    def _weights(self, alpha: Array, own: Margins, margins: Sequence[Margins], rescaled: Array) -> tuple[Array, Array]:
+        if rescaled.all():
+            return self.structure.rescaled_weights(alpha, own, margins)
+        W, status = self.structure.weights(alpha, own, margins)
+        if rescaled.any():
+            W[rescaled], status[rescaled] = (part[rescaled] for part in self.structure.rescaled_weights(alpha, own, margins))
+        return W, status
+
+    def equations(self, theta: Array, data: Working, setting: Setting) -> Equations:
         if isinstance(self.structure, Independence):
-            return self.independence([self.mean.margins(theta, part) for part in data])
+            return self.independence([self.mean.margins(theta, part) for part in data.clusters])
         if not isinstance(self.structure, Exchangeable) or self.layout.levels > 2:
             return super().equations(theta, data, setting)
-        margins = [self.mean.margins(theta, part) for part in data]
+        margins = [self.mean.margins(theta, part) for part in data.clusters]
         _, alpha, status = self.moments(margins, setting)
         sums = exchangeable_equations(margins, np.nan_to_num(alpha.ravel()))
         return replace(sums, status=first_failure(status, sums.status))
 
-    def find_root(self, data: Any, setting: Setting, start: Root, size: Array) -> Root:
-        """A rough start can give an indefinite working matrix when the root would not. Such a fit has a second try, from
-        the estimate under a shrunken correlation. Only that start is shrunk, never the fit that is reported.
+    def find_root(self, data: Working, setting: Setting, start: Root, size: Array) -> Root:
+        """An ordinal fit whose working matrix is indefinite for some cluster is tried again with rescaled blocks.
+
+        The rough start may have been to blame, so that fit is first used as a better start for the stated blocks.
         """
+
+        def attempt(origin: Root, wanted: Array, *, rescaled: bool) -> Root:
+            problem = self.problem(Working(data.clusters, np.full(len(wanted), rescaled)), setting, size)
+            return solve(problem, replace(origin, status=np.where(wanted, origin.status, -1)), setting.tolerance)
+
         root = super().find_root(data, setting, start, size)
-        if not (again := (root.status == Status.NOT_POSITIVE_DEFINITE) & (start.status == 0)).any():
+        failed = (root.status != 0) & (start.status == 0) & ~data.rescaled
+        if not (self.blockwise and failed.any()):
             return root
-
-        def shrunken(theta: Array, rest: Sequence[Clusters]) -> Equations:
-            return self.evaluate(theta, rest, setting, shrinkage=0.9).added_up(self.p)
-
-        problem = replace(self.problem(data, setting, size), equations=shrunken)
-        nearer = solve(problem, replace(start, status=(~again).astype(int)), 1e-3)
-        second = super().find_root(data, setting, nearer, size)
-        cured = second.status == 0
-        return Root(np.where(cured[:, None], second.theta, root.theta), root.status * ~cured, root.iterations + second.iterations)
-
-    def evaluate(self, theta: Array, data: Sequence[Clusters], setting: Setting, shrinkage: float = 1.0) -> Evaluation:
-        margins = [self.mean.margins(theta, part) for part in data]
-        dispersion, alpha, status = self.moments(margins, setting)
-        solved = [self.structure.weights(shrinkage * alpha, margin, margins) for margin in margins]
-        extras: dict[str, Any] = {"dispersion": dispersion, "alpha": alpha, "margins": margins}
-        return Evaluation(
-            [[margin.term(W)] for margin, (W, _) in zip(margins, solved, strict=True)],
-            first_failure(*(margin.status for margin in margins), status, *(status for _, status in solved)),
-            {name: alpha[:, i, 0, 0] for i, name in enumerate(self.correlations)},
-            extras,
-        )
+        fallback = attempt(start, failed, rescaled=True)
+        for again in (attempt(fallback, failed, rescaled=False), *[fallback] * self.falls_back):
+            cured = failed & (again.status == 0)
+            root.theta[cured], root.status[cured], data.rescaled[cured] = again.theta[cured], 0, again is fallback
+            failed &= ~cured
+        return root
 
     def true_association(self, truth: PairMoments) -> dict[str, float]:
         if not self.correlations or not truth.exists.any():

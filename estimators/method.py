@@ -235,7 +235,9 @@ class Method:
     def width(self) -> int:
         """The classes of a cluster."""
         panel = self.layout.panels[-1]
-        found = classify([panel.covariates[name] for name in self.variables], panel.size) if self.has_classes else None
+        if not self.has_classes or not set(self.variables) <= set(panel.covariates):  # it may also read outcomes
+            return panel.size
+        found = classify([panel.covariates[name] for name in self.variables], panel.size)
         return found[1].shape[2] if found else panel.size
 
     @property

@@ -28,6 +28,8 @@ class Estimator(Settings):
     """The m of an m-dependent working correlation (default 1)."""
     matrix: list[list[Number]] | None = None
     """A fixed working correlation, visit by visit."""
+    rescale: bool | None = None
+    """Carry ordinal GEE's blocks over to each cluster's margins: always, never, or by default if the fit needs it."""
     association: str | None = None
     """A formula over pairs (default "1")."""
     scale: Literal["log-odds-ratio", "correlation", "fisher-z"] | None = None

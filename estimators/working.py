@@ -56,6 +56,22 @@ class Structure:
         cross = self.between(np.nan_to_num(alpha), *pair_index(own.clusters.members.shape[2]), margins)
         return precision.general(own.own, cross[:, None], own.clusters.members, own.D, own.sd)
 
+    def rescaled_weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
+        """The same, when an ordinal cluster's matrix is that of the average cluster, carried over to its own margins.
+
+        In Lipsitz, Kim and Zhao's matrix the blocks within a visit follow the covariates and those between visits do
+        not, so it is indefinite for a subject whose levels are much rarer than most. Here each visit's residuals are
+        first mapped to ones with the average correlation M, so one matrix serves all. With equal margins nothing changes.
+        """
+        members, M = own.clusters.members, _average_own_correlation(margins)
+        sound = positive_definite(M)
+        A = np.linalg.cholesky(np.where(sound[:, None, None], M, np.eye(M.shape[1])))[:, None, None] @ _whitener(own.mu)
+        within = bool(members.max() > 1)
+        cross = self.between(np.nan_to_num(alpha), *pair_index(members.shape[2], within), margins)[:, None]
+        common = np.repeat(M[:, None, None], members.shape[2], axis=2)
+        W, status = precision.general(common, cross, members, A @ own.D, within=within)
+        return transpose(A) @ W, first_failure(status, flag(~sound, Status.NOT_POSITIVE_DEFINITE))
+
 
 class Independence(Structure):
     by_visit = False
@@ -128,6 +144,14 @@ class Autoregressive(Structure):
         if alpha.shape[2] == 1:
             return precision.autoregressive(np.nan_to_num(alpha.ravel()), own.clusters.members, own.D, own.sd)
         return super().weights(alpha, own, margins)
+
+
+def _whitener(pi: Array) -> Array:
+    """(..., L, L), which turns the residuals of the levels into uncorrelated ones: each given the levels below it."""
+    L = pi.shape[-1]
+    above = np.maximum(1 - np.cumsum(pi, axis=-1), 1e-18)
+    hazard = pi / (pi + above)
+    return (np.eye(L) + np.tri(L, k=-1) * hazard[..., None]) / np.sqrt(hazard * above)[..., None]
 
 
 def _average_own_correlation(margins: Sequence[Margins]) -> Array:

@@ -49,7 +49,7 @@ def limits_of(analysis: BuiltIn | PlugIn, process: Process) -> dict[str, Limit]:
     limits = {}
     for i, name in enumerate(analysis.results):
         model_se = {c: float(np.sqrt(v[i])) if i < len(v) else np.nan for c, v in sandwiches.items()}
-        if name not in ("max_weight", "pooled_A"):  # neither is a smooth function of the counts
+        if name not in ("max_weight", "pooled_A", "rescaled"):  # none is a smooth function of the counts
             limits[name] = Limit(float(values[i]), float(np.sqrt(variances[i])), model_se)
     return limits
 

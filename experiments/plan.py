@@ -92,6 +92,8 @@ def extend(stored: Manifest, plan: Plan) -> Plan:
         replace(new.scenarios[old], number=number, requested=max(new.replicates, requested[number]))
         for number, old in enumerate(order)
     ]
+    for entry, old in zip(entries, stored.scenarios, strict=False):
+        entry.digest = old.digest  # that of the data which the scenario began with
     manifest = replace(
         new, scenarios=entries, published=new.published or (stored.published if _same(stored, entries) else None)
     )

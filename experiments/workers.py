@@ -6,7 +6,7 @@ import signal
 import sys
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
 from importlib.machinery import ModuleSpec
@@ -119,7 +119,8 @@ class Workers(ExitStack):
 
     def _connect(self) -> None:
         placement = self.placement
-        self.enter_context(_quiet())
+        if placement.client is None:
+            self.enter_context(_quiet())
         if placement.client is not None:
             self.client = placement.client
         elif self._jobs:
@@ -228,17 +229,18 @@ def _quiet() -> Iterator[None]:
     """What matters among Dask's messages is told by the runner, in plain words."""
     import distributed
 
-    loggers = [logging.getLogger(name) for name in ("distributed", "tornado", "asyncio", "dask_jobqueue", "bokeh")]
-    restore: list[Callable[[], None]] = [lambda log=log, level=log.level: log.setLevel(level) for log in loggers]  # type: ignore[misc]
-    for logger in loggers:
+    families = ("distributed", "tornado", "asyncio", "dask_jobqueue", "bokeh")
+    names = {*families, *(name for name in logging.root.manager.loggerDict if name.startswith(families))}
+    levels = {logger: logger.level for logger in map(logging.getLogger, names)}
+    for logger in levels:
         logger.setLevel(logging.CRITICAL + 1)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", distributed.versions.VersionMismatchWarning)
             yield
     finally:
-        for undo in restore:
-            undo()
+        for logger, level in levels.items():
+            logger.setLevel(level)
 
 
 @contextmanager

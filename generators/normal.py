@@ -90,7 +90,7 @@ class CutNormals(Law):
 
     def attained(self) -> tuple[Array, Array]:
         a, b = self.target.pair_means
-        latent = np.nan_to_num(self.latent * self.target.exists)[..., None, None]
+        latent = np.nan_to_num(self.latent)[..., None, None]
         return self.target.means, bivariate_normal(ndtri(a), ndtri(b), latent)
 
     @property

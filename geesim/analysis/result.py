@@ -54,6 +54,13 @@ class Fit:
         if "dispersion" in fits.extras and not method.mean.ordinal and self.converged:
             self.diagnostics["dispersion"] = float(fits.extras["dispersion"][0])
         self.counts, self.notes = dict(prepared.counts), list(dict.fromkeys(prepared.notes))
+        if self.diagnostics.get("rescaled") == 1:
+            self.notes.append("The stated working blocks gave no fit, so they were rescaled to each cluster's margins.")
+        if self.diagnostics.get("pooled_A") == 1:
+            self.notes.append("The regressions for the matrix A were unsound, so one A was used for all subjects.")
+        if request.options.method == "transition":
+            self.counts["observations"] = sum(int((~np.isnan(panel.y)).sum()) for panel in method.as_analysed(prepared.batch).panels)
+            self.notes.append("Only the outcomes whose earlier visits were observed are modelled and counted.")
         self.notes += [f"The covariance '{name}' does not exist for these data." for name in lacking if self.converged]
         if self.converged and self.counts["clusters"] < 40 and request.options.covariance == ["robust"]:
             self.notes.append(
@@ -238,7 +245,7 @@ class Fit:
             else f"FAILED ({self.status}): {MEANINGS[self.status]}"
         )
         return display.summary(
-            self._formula, self._method, self._prepared, ending, tables, self.diagnostics, self.notes, level
+            self._formula, self._method, replace(self._prepared, counts=self.counts), ending, tables, self.diagnostics, self.notes, level
         )
 
     def __repr__(self) -> str:

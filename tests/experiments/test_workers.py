@@ -1,0 +1,130 @@
+import contextlib
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+from distributed import Client, Security
+
+import geesim
+from geesim import InputError, RunError
+from processes import kill, listening, scheduler, started, survives_kills, worker
+from support import EXAMPLES, assert_same_replicates, files, stored, wait_until, write_study
+
+QUICK = {"report": False, "quiet": True}
+
+
+@pytest.fixture(scope="module")
+def reference(tmp_path_factory):
+    """A study with a plug-in, and its run on one worker."""
+    folder = tmp_path_factory.mktemp("reference")
+    path = write_study(folder / "s.toml", 300, plugin=True)
+    geesim.run(path, folder / "run", workers=1, **QUICK)
+    return path, folder / "run"
+
+
+@pytest.mark.parametrize("encrypted", [False, True], ids=["tcp", "tls"])
+def test_an_outside_cluster_loses_a_worker_and_gains_one(tmp_path, reference, encrypted):
+    tls, elsewhere = [], tmp_path / "elsewhere"  # the workers' folder does not hold the plug-in
+    elsewhere.mkdir()
+    if encrypted:
+        security = Security.temporary()
+        for flag, text in (("ca-file", security.tls_ca_file), ("cert", security.tls_client_cert), ("key", security.tls_client_key)):
+            (tmp_path / flag).write_text(text)
+            tls += [f"--tls-{flag}", tmp_path / flag]
+    with contextlib.ExitStack() as stack:
+        _, address = stack.enter_context(scheduler(elsewhere, *tls))
+        assert address.startswith("tls://" if encrypted else "tcp://")
+        doomed, other = (stack.enter_context(worker(elsewhere, address, *tls)) for _ in range(2))
+        run = stack.enter_context(started("run", reference[0], "--out", tmp_path / "out", "--scheduler", address, *tls, "--no-report"))
+        wait_until(lambda: files(tmp_path / "out") or run.poll() is not None)
+        assert run.poll() is None, run.stderr.read()
+        kill(doomed)
+        kill(other, signal.SIGSTOP)  # so that the run cannot end before the new worker has had a share
+        joiner = stack.enter_context(worker(elsewhere, address, *tls))
+        assert any("Registered to" in line for line in joiner.stderr)
+        kill(other, signal.SIGCONT)
+        assert run.wait(120) == 0, run.stderr.read()
+    assert_same_replicates(tmp_path / "out", reference[1])
+
+
+@pytest.mark.parametrize(("number", "workers"), [(signal.SIGINT, 2), (signal.SIGTERM, 1)])
+def test_a_signal_stops_the_run_and_keeps_its_work(tmp_path, reference, number, workers):
+    path = write_study(tmp_path / "s.toml", 20_000, plugin=True)
+    with started("run", path, "--out", tmp_path / "out", "--workers", workers) as run:
+        wait_until(lambda: files(tmp_path / "out"))
+        assert listening(run) == ({"127.0.0.1"} if workers > 1 else set())
+        with pytest.raises(InputError, match="another geesim is writing"):
+            geesim.run(path, tmp_path / "out")
+        kill(run, number)
+        _, error = run.communicate(timeout=20)
+    assert run.returncode == 1 and "run the same command to resume" in error and "Traceback" not in error
+    assert 0 < stored(tmp_path / "out")["replicate"].nunique() < 20_000
+
+
+def test_kills_lose_nothing(tmp_path):
+    survives_kills(tmp_path, kills=2, replicates=550)
+
+
+def test_a_script_needs_no_main_guard_and_two_workers_give_the_same_replicates(tmp_path, reference):
+    script = f"import geesim\nprint('once')\ngeesim.run({str(reference[0])!r}, 'out', workers=2, report=False)\n"
+    (tmp_path / "script.py").write_text(script)
+    assert subprocess.check_output([sys.executable, "script.py"], cwd=tmp_path, text=True, timeout=120) == "once\n"
+    assert_same_replicates(tmp_path / "out", reference[1])
+
+
+def test_work_that_kills_its_workers_is_a_hole_and_not_a_failed_fit(tmp_path):
+    path = write_study(tmp_path / "s.toml", 3, plugin=True)
+    path.write_text(path.read_text() + "when = { rho = 0.3 }\n")
+    (tmp_path / "mine.py").write_text("import os\n\n\ndef share(data):\n    os._exit(9)\n")
+    with started("run", path, "--out", tmp_path / "out", "--workers", 2, env={"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}) as run:
+        _, error = run.communicate(timeout=150)
+    assert run.returncode == 1 and "workers kept dying" in error and "rho = 0.3" in error
+    assert set(stored(tmp_path / "out")["rho"]) == {0.1}
+
+
+def test_no_workers_other_versions_a_given_client_and_a_lost_scheduler(tmp_path, reference):
+    small = write_study(tmp_path / "s.toml", 20)
+    with scheduler(tmp_path) as (process, address):
+        with pytest.raises(RunError, match="had no workers for 1 s"):
+            geesim.run(small, tmp_path / "out", scheduler=address, wait=1, **QUICK)
+        older = [sys.executable, "-c", "import geesim, dask.__main__ as m; geesim.__version__ = '0.1'; m.main()"]
+        with worker(tmp_path, address, program=older), pytest.raises(RunError, match=r"geesim 0\.1"):
+            geesim.run(small, tmp_path / "out", scheduler=address, **QUICK)
+        with worker(tmp_path, address), Client(address) as client:
+            assert set(geesim.run(small, tmp_path / "out", client=client, **QUICK)["used"]) == {20}
+            assert client.status == "running"
+            client.close()
+            with started("run", reference[0], "--out", tmp_path / "cut", "--scheduler", address) as run:
+                wait_until(lambda: files(tmp_path / "cut"))
+                kill(process)
+                _, error = run.communicate(timeout=60)
+    assert run.returncode == 1 and "scheduler was lost" in error and "Traceback" not in error
+
+
+def test_an_unreachable_scheduler(cli, tmp_path):
+    with socket.socket() as ours:  # bound, so that nothing else has the port, but not listening
+        ours.bind(("127.0.0.1", 0))
+        address = f"tcp://127.0.0.1:{ours.getsockname()[1]}"
+        status, _, error = cli("run", write_study(tmp_path / "s.toml"), "--scheduler", address, "--wait", 1)
+    assert status == 1 and f"no Dask scheduler answered at {address} within 1 s" in error
+    assert cli("run", "s.toml", "--scheduler", address, "--workers", 2)[0] == 2
+
+
+@pytest.mark.parametrize(("system", "directive"), [("slurm", "#SBATCH -t 02:00:00"), ("pbs", "walltime=02:00:00"), ("sge", "h_rt=02:00:00"), ("lsf", "#BSUB -W 2:00")])
+def test_a_dry_run_prints_a_script_in_which_text_stays_text(cli, tmp_path, system, directive):
+    (tmp_path / "c.toml").write_text((EXAMPLES / "cluster" / "slurm.toml").read_text().replace('"slurm"', f'"{system}"'))
+    path = write_study(tmp_path / "s.toml")
+    path.write_text(path.read_text().replace('"small"', '"a\\n$(touch b); `c`"'))
+    status, script, _ = cli("run", path, "--cluster", "c.toml", "--dry-run")
+    assert status == 0 and directive in script
+    assert "--lifetime 6900s" in script and "--nthreads 1" in script and "--host 127.0.0.1" in script
+    assert "geesim-a_touch_b_c_" in script and "$(" not in script and "`" not in script
+    assert {path.name for path in tmp_path.iterdir()} == {"c.toml", "s.toml"}
+
+
+def test_a_queue_name_cannot_carry_a_command(tmp_path):
+    (tmp_path / "c.toml").write_text('system = "slurm"\nqueue = "q\\nrm x"')
+    with pytest.raises(InputError, match="goes into a job script"):
+        geesim.job_script(tmp_path / "c.toml")
