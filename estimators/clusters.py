@@ -1,7 +1,8 @@
 """Collapse a panel to what a model can see of it.
 
 Clusters with equal covariates and the same members observed share a pattern, and with it their means, weights and
-factorisations. Within a cluster, members that the model cannot tell apart form a class, of which only the total matters.
+factorisations. Within a cluster, members that the model cannot tell apart form a class, of which only the total
+matters.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.arrays import Array, distinct, gather, expand
+from geesim.arrays import Array, distinct, expand, gather
 from geesim.batch import Covariates, Panel
 from geesim.classes import at_members, classify
 from geesim.estimators.grouping import Grouping

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from geesim import linalg
-from geesim.arrays import Array, gather, join, ratio, transpose, expand
+from geesim.arrays import Array, expand, gather, join, ratio, transpose
 from geesim.batch import Batch, Layout, Panel
 from geesim.compiled import kernel
 from geesim.errors import InputError
@@ -185,7 +185,10 @@ class DropoutModel:
     def _regress(
         self, batch: Batch, sets: Sequence[RiskSet], designs: Sequence[Array], start: Array | None = None
     ) -> DropoutFit:
-        """Maximum likelihood. With `current`, those who stay count exp(current y) times, which keeps the score unbiased."""
+        """Maximum likelihood.
+
+        With `current`, those who stay count exp(current y) times, which keeps the score unbiased.
+        """
         (panel,) = batch.panels
         tilts = [risk.stays * np.exp(self.current * np.nan_to_num(panel.y[..., risk.t])) for risk in sets]
         stayed = [risk.total(tilt) if self.current else risk.stayed for risk, tilt in zip(sets, tilts, strict=True)]
@@ -197,7 +200,10 @@ class DropoutModel:
         def influence() -> Array:
             chances = [risk.cells.spread(p) for risk, p in zip(sets, fit.cell_stay, strict=True)]
             residuals = [t * (1 - p) - ~risk.stays * p for risk, t, p in zip(sets, tilts, chances, strict=True)]
-            return along_visits(sets, designs, np.stack([0 * residuals[0], *residuals], axis=2)) @ linalg.solve(regression.information, np.eye(X.shape[2]), 1e-10)[0]
+            return (
+                along_visits(sets, designs, np.stack([0 * residuals[0], *residuals], axis=2))
+                @ linalg.solve(regression.information, np.eye(X.shape[2]), 1e-10)[0]
+            )
 
         fit = self._assemble(panel, sets, designs, regression, eta, influence if self.current else None)
         return fit

@@ -158,11 +158,13 @@ class Efficient(Method):
                 weighted = transpose(B * (clusters_in * planned[..., k])[..., None])
                 theta, _ = linalg.solve(weighted @ B, transpose(B) @ sums[:, :, k, : k + 1], 1e-10)
                 A[:, :, k, : k + 1] = A[:, :, : k + 1, k] = B @ theta
-        fails = ~linalg.positive_definite(np.where(both > 0, A - self._margin * pooled, np.eye(T))).all(axis=1)
+        definite = linalg.positive_definite(np.where(both > 0, A - self._margin * pooled, np.eye(T)))
+        fails = np.asarray(~definite.all(axis=1))
         return Optimal(clusters, np.where(fails[:, None, None, None], pooled, A), fails.astype(float))
 
     def _baseline(self, X: Array, planned: Array) -> Array:
-        """The X^(b) of (2.15), (R, G, k): a one, and each cluster's averages of the columns that vary between clusters."""
+        """The X^(b) of (2.15), (R, G, k): a one, and each cluster's averages of the columns that vary between clusters.
+        """
         planned = planned[..., None]
         averages = ratio((X[..., self._between] * planned).sum(axis=2), planned.sum(axis=2))
         return join([np.ones((1, 1, 1)), averages], axis=2)

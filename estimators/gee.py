@@ -20,7 +20,7 @@ from geesim.estimators.solver import Root, solve
 from geesim.estimators.working import STRUCTURES, Exchangeable, Independence
 from geesim.linalg import exact_coefficients
 from geesim.pairs import PairMoments
-from geesim.status import Status, first_failure
+from geesim.status import first_failure
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,9 @@ class GEE(Method):
         products = residual_products(margins, self.structure.reach)
         free = self.p if setting.basis is None else setting.basis.shape[1]
         p = 0 if setting.batch.exact else free - self.mean.cuts
-        dispersion = np.ones_like(products.squares) if self.mean.ordinal else products.squares / (products.observations - p)
+        dispersion = (
+            np.ones_like(products.squares) if self.mean.ordinal else products.squares / (products.observations - p)
+        )
         return dispersion, *self.structure.estimate(products, dispersion, p)
 
     def prepare(self, setting: Setting) -> Working:
@@ -86,7 +88,9 @@ class GEE(Method):
             return self.structure.rescaled_weights(alpha, own, margins)
         W, status = self.structure.weights(alpha, own, margins)
         if rescaled.any():
-            W[rescaled], status[rescaled] = (part[rescaled] for part in self.structure.rescaled_weights(alpha, own, margins))
+            W[rescaled], status[rescaled] = (
+                part[rescaled] for part in self.structure.rescaled_weights(alpha, own, margins)
+            )
         return W, status
 
     def equations(self, theta: Array, data: Working, setting: Setting) -> Equations:
@@ -130,7 +134,7 @@ class GEE(Method):
         else:
             unit = np.eye(len(self.correlations))[..., None, None]
             Z = self.structure.between(unit, first, second)[..., 0, 0].T
-            alpha = exact_coefficients(Z[np.nonzero(exists)[1]], rho[exists])  # type: ignore[assignment]
+            alpha = exact_coefficients(Z[np.nonzero(exists)[1]], rho[exists])
         if alpha is None or not len(alpha):
             return {}
         implied = self.structure.between(alpha.reshape(1, -1, 1, 1), first, second)[..., 0, 0]

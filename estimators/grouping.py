@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geesim.arrays import Array, gather, expand
+from geesim.arrays import Array, expand, gather
 from geesim.compiled import kernel
 
 
@@ -36,7 +36,9 @@ class Grouping:
         if self.size == 1:
             return residual @ W[:, 0]
         A = W.shape[2]
-        return sum_of_rows(W.reshape(len(W), -1, W.shape[3]), self.positions[..., None] * A + np.arange(A), residual, np.ones((1, 1)))
+        return sum_of_rows(
+            W.reshape(len(W), -1, W.shape[3]), self.positions[..., None] * A + np.arange(A), residual, np.ones((1, 1))
+        )
 
     @property
     def positions(self) -> Array:
@@ -49,7 +51,13 @@ def sum_of_rows(rows: Array, index: Array, factors: Array, counts: Array) -> Arr
     A record whose count is zero is passed over.
     """
     sums = np.zeros((max(len(rows), len(factors)), index.shape[1], rows.shape[2]))
-    _add_rows(sums, rows, index, expand(factors, (len(factors), *index.shape[1:])), expand(counts, (len(counts), index.shape[1])))
+    _add_rows(
+        sums,
+        rows,
+        index,
+        expand(factors, (len(factors), *index.shape[1:])),
+        expand(counts, (len(counts), index.shape[1])),
+    )
     return sums
 
 

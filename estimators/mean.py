@@ -60,7 +60,7 @@ class Margins:
         if self.mu.shape[3] == 1:
             return self.D / self.own
         W = np.empty(self.D.shape)
-        L, p = W.shape[3:]
+        L, p = W.shape[3], W.shape[4]
         _multinomial_solve(W.reshape(-1, L, p), self.mu.reshape(-1, L), self.D.reshape(-1, L, p), self.model.by_level)
         return W
 

@@ -280,7 +280,8 @@ class Method:
         if refused := [c for c in options.covariance if c not in offered]:
             how = "with" if options.dropout else "without"
             raise InputError(
-                f"the covariance '{refused[0]}' is not valid for '{name}' {how} dropout weights; use {', '.join(offered)}."
+                f"the covariance '{refused[0]}' is not valid for '{name}' {how} dropout weights; "
+                f"use {', '.join(offered)}."
             )
         if len(set(options.covariance)) < len(options.covariance):
             raise InputError("a covariance is listed twice; remove one.")

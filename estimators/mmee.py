@@ -35,7 +35,10 @@ def order_sums(panel: Panel, classes: Array, width: int) -> tuple[Array, Array]:
 
 
 def added_products(paired: Paired, margins: Margins, mean: Term, omega: Array) -> tuple[Array, Array]:
-    """What the adjustment adds to each record's sums of e_j e_k, (R, N, P), and a status. `omega` (R, p, p) is the bread."""
+    """What the adjustment adds to each record's sums of e_j e_k, (R, N, P), and a status.
+
+    `omega` (R, p, p) is the bread.
+    """
     clusters, (j, k) = paired.clusters, paired.index
     grouping, p = clusters.grouping, omega.shape[1]
     mu, sd = (grouping.spread(values[..., 0]) for values in (margins.mu, margins.sd))

@@ -1,7 +1,8 @@
 """The dropout model with a fixed coefficient for the current outcome (Perin 2009, section 2.4.2).
 
 The model (2.20) is logit lambda = eta + alpha_1 y_t, with eta = x'alpha. It cannot be fitted directly, because y_t
-is unseen for those who leave. But the probability pi of staying given x alone is logistic in eta with an offset, (2.21).
+is unseen for those who leave. But the probability pi of staying given x alone is logistic in eta with an offset,
+(2.21).
 """
 
 from collections.abc import Callable, Sequence

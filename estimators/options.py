@@ -35,7 +35,7 @@ class Estimator(Settings):
     scale: Literal["log-odds-ratio", "correlation", "fisher-z"] | None = None
     """The scale on which the association formula is linear."""
     lambda_: Number | Literal["moment", "beta-binomial", "morel-neerchal", "madsen"] | None = Field(
-        None, alias="lambda"
+        default=None, alias="lambda"
     )
     """The working correlation of orthogonalized residuals."""
     adjustment: Literal["mmee", "mmee-symmetric"] | None = None

@@ -29,7 +29,7 @@ class ALR(PairMethod):
     """
 
     summary = "alternating logistic regressions"
-    covariances: Any = (*PairMethod.covariances, "heagerty-zeger")
+    covariances = (*PairMethod.covariances, "heagerty-zeger")
     families = ("binomial", "ordinal")
     orthogonal = True
 

@@ -59,7 +59,10 @@ class Fitted:
         return self.paired.records.residual(spread(self.constant(slopes)), b_j, b_k)
 
     def term(self, W: Array, D: Array, slopes: Slopes, row: int, column: int, added: Array | None = None) -> Term:
-        """The estimating function that sums W times the residual over pairs. `added` (R, N, P) adjusts the residuals."""
+        """The estimating function that sums W times the residual over pairs.
+
+        `added` (R, N, P) adjusts the residuals.
+        """
         paired, clusters = self.paired, self.paired.clusters
         residual = paired.patterns.residual(self.constant(slopes), *slopes)
         if added is not None:
@@ -73,7 +76,17 @@ class Fitted:
             return flatten(paired.weigh(own if added is None else own + added[..., None, None]))
 
         seen = paired.patterns.n[..., 0, 0]
-        return Term(flatten(W, True), flatten(D, True), seen, flatten(residual), clusters, record_seen, record_residual, row, column)
+        return Term(
+            flatten(W, True),
+            flatten(D, True),
+            seen,
+            flatten(residual),
+            clusters,
+            record_seen,
+            record_residual,
+            row,
+            column,
+        )
 
 
 class PairMethod(Method):

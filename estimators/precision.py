@@ -30,7 +30,17 @@ def general(
 
     W, definite = np.empty(D.shape), np.ones((R, G), bool)
     sd, sizes = np.ones(D.shape[:4]) if sd is None else sd, members.reshape(-1, members.shape[2])
-    _cholesky_solve(by_pattern(W), definite.reshape(-1), by_pattern(own), by_pattern(cross), first, second, sizes, by_pattern(sd), by_pattern(D))
+    _cholesky_solve(
+        by_pattern(W),
+        definite.reshape(-1),
+        by_pattern(own),
+        by_pattern(cross),
+        first,
+        second,
+        sizes,
+        by_pattern(sd),
+        by_pattern(D),
+    )
     return W, flag(~definite, Status.NOT_POSITIVE_DEFINITE)
 
 
@@ -93,7 +103,15 @@ def _autoregressive_solve(W: Array, rho: Array, members: Array, sd: Array, D: Ar
 
 @kernel
 def _cholesky_solve(
-    W: Array, definite: Array, own: Array, cross: Array, first: Array, second: Array, members: Array, sd: Array, D: Array
+    W: Array,
+    definite: Array,
+    own: Array,
+    cross: Array,
+    first: Array,
+    second: Array,
+    members: Array,
+    sd: Array,
+    D: Array,
 ) -> None:
     """The first axis of each array runs over all replicates' patterns, or over those that share its value.
 

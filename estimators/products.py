@@ -62,7 +62,10 @@ def _add_totals(
     mu: Array,
     inverse_sd: Array,
 ) -> None:
-    """A class's residuals add up to e. The sum of their own products follows from the totals, as they are indicators."""
+    """A class's residuals add up to e.
+
+    The sum of their own products follows from the totals, as they are indicators.
+    """
     R, _, C, L = mu.shape
     by_record, by_visit = np.uint64(weights.shape[1] > 1), np.uint64(weights.shape[2] > 1)
     for r in range(R):
@@ -74,14 +77,24 @@ def _add_totals(
                 for i in range(len(group)):
                     if count[i] == 0:
                         continue
-                    g, earlier, before, own_here, cross_here, members_here, pairs_here = np.uint64(group[i]), 0.0, 0.0, 0.0, 0.0, 0.0, 0.0
+                    g, earlier, before, own_here, cross_here, members_here, pairs_here = (
+                        np.uint64(group[i]),
+                        0.0,
+                        0.0,
+                        0.0,
+                        0.0,
+                        0.0,
+                        0.0,
+                    )
                     for c in range(C):
                         m, w = size[g, c], weight[np.uint64(i) * by_record, np.uint64(c) * by_visit]
                         e_a = (y[i, c, a] - m * mean[g, c, a]) * scale[g, c, a]
                         e_b = e_a if L == 1 else (y[i, c, b] - m * mean[g, c, b]) * scale[g, c, b]
                         own = e_a * e_b
                         if m > 1:
-                            own = (y[i, c, a] * ((a == b) - mean[g, c, b]) * scale[g, c, b] - mean[g, c, a] * e_b) * scale[g, c, a]
+                            own = (
+                                y[i, c, a] * ((a == b) - mean[g, c, b]) * scale[g, c, b] - mean[g, c, a] * e_b
+                            ) * scale[g, c, a]
                             cross_here += 0.5 * w * (e_a * e_b - own)
                             pairs_here += 0.5 * w * m * (m - 1)
                         own_here += w * own

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.arrays import Array, distinct, gather, join, ratio, expand
+from geesim.arrays import Array, distinct, expand, gather, join, ratio
 from geesim.batch import Panel
 from geesim.estimators.clusters import find_patterns
 from geesim.estimators.grouping import Grouping, sum_of_rows

@@ -74,7 +74,17 @@ def solve(problem: Problem[Data], start: Root, tolerance: float, fallback: Array
     R, k = start.theta.shape
     valid = np.full((R, k), np.nan) if fallback is None else fallback.copy()
     yardstick, halvings = np.full((R, k, k), np.nan), np.zeros(R, int)
-    search = _Search(np.arange(R), start.theta.copy(), valid, yardstick, halvings, start.status == 0, np.full((R, 2, 2, k), np.nan), np.full(R, np.nan), problem.data)
+    search = _Search(
+        np.arange(R),
+        start.theta.copy(),
+        valid,
+        yardstick,
+        halvings,
+        start.status == 0,
+        np.full((R, 2, 2, k), np.nan),
+        np.full(R, np.nan),
+        problem.data,
+    )
     for iteration in range(1, ITERATIONS + 1):
         if not search.running.any():
             break
@@ -109,7 +119,10 @@ def _advance(problem: Problem[Data], search: _Search[Data], tolerance: float) ->
     search.halvings[halve] += 1
     moving = (status == 0)[:, None]
     excess = length if problem.shorten is None else np.maximum(length, problem.shorten(step, search.data))
-    move = _accelerated(search, step, np.where((status == 0) & (excess < 1), length, np.nan)) / np.maximum(excess, 1)[:, None]
+    move = (
+        _accelerated(search, step, np.where((status == 0) & (excess < 1), length, np.nan))
+        / np.maximum(excess, 1)[:, None]
+    )
     np.copyto(search.valid, search.theta, where=moving)
     np.copyto(search.theta, search.theta + move, where=moving)
     np.copyto(search.theta, 0.5 * (search.theta + search.valid), where=halve[:, None])

@@ -61,7 +61,8 @@ class Structure:
 
         In Lipsitz, Kim and Zhao's matrix the blocks within a visit follow the covariates and those between visits do
         not, so it is indefinite for a subject whose levels are much rarer than most. Here each visit's residuals are
-        first mapped to ones with the average correlation M, so one matrix serves all. With equal margins nothing changes.
+        first mapped to ones with the average correlation M, so one matrix serves all. With equal margins nothing
+        changes.
         """
         members, M = own.clusters.members, _average_own_correlation(margins)
         sound = positive_definite(M)

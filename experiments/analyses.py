@@ -164,7 +164,8 @@ class PlugIn:
             found = self.function(np.concatenate([one.y for one in rows]), covariates, **self.options.options or {})
             if not isinstance(found, Mapping) or any(np.shape(pair) != (2, len(rows)) for pair in found.values()):
                 raise TypeError(
-                    "a batched function must return {parameter: (estimates, standard errors)}, one of each for each replicate"
+                    "a batched function must return {parameter: (estimates, standard errors)}, "
+                    "one of each for each replicate"
                 )
             return [{str(name): (float(t[r]), float(s[r])) for name, (t, s) in found.items()} for r in range(len(rows))]
         except (Exception, SystemExit) as error:

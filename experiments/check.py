@@ -43,8 +43,8 @@ def _moments(process: Process) -> Iterator[Row]:
     asked, attained = process.moments(attained=False), process.moments(attained=True)
 
     def row(quantity: str, visit: int | None, requested: Array, reached: Array) -> Row:
-        ends = (reached.min(), reached.max()) if known else (np.nan, np.nan)
-        return quantity, visit, requested.min(), requested.max(), *ends
+        reached = reached if known else np.full(1, np.nan)
+        return quantity, visit, requested.min(), requested.max(), reached.min(), reached.max()
 
     for a in range(process.levels - 1):
         for j in range(process.design.size):
@@ -86,7 +86,10 @@ def _attained(quantity: str, visit: int | None, value: float) -> Row:
 
 
 def _cost(scenario: Scenario, replicates: int, budget: float) -> tuple[float, float]:
-    """The seconds on one core and the bytes on disk, from a trial. The first replicate, which compiles, is not timed."""
+    """The seconds on one core and the bytes on disk, from a trial.
+
+    The first replicate, which compiles, is not timed.
+    """
 
     def trial(count: int) -> tuple[float, int]:
         piece = tasks.Piece(scenario.specification.number, tuple(scenario.analyses), 0, count)

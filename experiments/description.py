@@ -38,7 +38,10 @@ def _data(manifest: Manifest, settings: list[dict[str, Any]]) -> Iterator[str]:
     yield f"There {'is one scenario' if count == 1 else f'are {count} scenarios'}" + (
         f", made by varying {_listed(factors, 'and')}." if factors else "."
     )
-    yield f"Each has {_either(s.requested for s in manifest.scenarios)} replicates of {either('design', 'clusters')} clusters of size {either('design', 'size')}."
+    yield (
+        f"Each has {_either(s.requested for s in manifest.scenarios)} replicates of "
+        f"{either('design', 'clusters')} clusters of size {either('design', 'size')}."
+    )
     names = dict.fromkeys(name for own in settings for name in own["design"].get("covariates", {}))
     if names:
         described = [f"{name} ({either('design', 'covariates', name)})" for name in names]
@@ -46,7 +49,10 @@ def _data(manifest: Manifest, settings: list[dict[str, Any]]) -> Iterator[str]:
     cutpoints = either("outcome", "cutpoints")
     kind = f"ordinal, with cutpoints {cutpoints}" if cutpoints else "binary"
     yield f"The outcome is {kind}, from the generator {either('outcome', 'generator')}."
-    yield f"Its mean is {either('outcome', 'mean')} on the {either('outcome', 'link') or 'logit'} scale, with coefficients {either('outcome', 'coefficients') or 'none'}."
+    yield (
+        f"Its mean is {either('outcome', 'mean')} on the {either('outcome', 'link') or 'logit'} scale, "
+        f"with coefficients {either('outcome', 'coefficients') or 'none'}."
+    )
     for key, opening in (("correlation", "Its correlation has"), ("log_odds_ratio", "Its log odds ratio has")):
         if text := either("outcome", key):
             yield f"{opening} {text}."

@@ -1,5 +1,6 @@
 """What a run should hold, how that relates to what it holds already, and the work that is left."""
 
+import itertools
 import platform
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -59,7 +60,8 @@ def versions() -> dict[str, str]:
 
 def make_plan(study: Study, published: str | None = None) -> Plan:
     """Check every scenario, and describe the run."""
-    entries, costs, plugins = [], [], {}
+    entries, costs = [], []
+    plugins: dict[str, Any] = {}
     for specification in specifications(study):
         scenario = prepared(specification)
         entries.append(scenario.entry(study.replicates))
@@ -149,7 +151,7 @@ def missing_work(store: Store, shard: Shard | None) -> list[Piece]:
         wanted = shard.span(scenario) if shard else (0, scenario.requested)
         lacking = {label: gaps(wanted, store.spans(scenario.number, label)) for label in scenario.estimators}
         edges = sorted({edge for spans in lacking.values() for span in spans for edge in span})
-        for start, stop in zip(edges, edges[1:], strict=False):
+        for start, stop in itertools.pairwise(edges):
             if labels := tuple(label for label, spans in lacking.items() if any(a <= start < b for a, b in spans)):
                 pieces.append(Piece(scenario.number, labels, start, stop))
     return pieces

@@ -87,8 +87,8 @@ def complete(plan: Plan, store: Store, workers: Workers, shard: Shard | None = N
     if lost:
         where = f"replicates {lost[0].start} to {lost[0].stop - 1} of {plan.manifest.scenarios[lost[0].scenario]}"
         raise RunError(
-            f"workers kept dying on {sum(piece.fits for piece in lost):,} fits, among them {where}. The rest is stored; "
-            "check the workers' memory and any plug-in, then run the same command to fill the hole."
+            f"workers kept dying on {sum(piece.fits for piece in lost):,} fits, among them {where}. "
+            "The rest is stored; check the workers' memory and any plug-in, then run the same command to fill the hole."
         )
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import hashlib
+import itertools
 import json
 from collections.abc import Sequence
 from dataclasses import asdict
@@ -45,7 +46,8 @@ class Scenario:
 
     @cached_property
     def batch(self) -> int:
-        """The replicates fitted together: whole chunks of the random streams, or a whole number of batches to a chunk."""
+        """The replicates fitted together: whole chunks of the random streams, or a whole number of batches to a chunk.
+        """
         largest = self.process.records_held * max(analysis.footprint for analysis in self.analyses.values())
         chunk, room = self.process.chunk, max(CACHE // largest, min(MEMORY // largest, FEW), 1)
         if chunk <= room:
@@ -161,4 +163,4 @@ def _prepared(text: str) -> Scenario:
 def _split(start: int, stop: int, size: int) -> list[tuple[int, int]]:
     """Cut a range at the multiples of `size`, so that a replicate's company does not depend on the task it is in."""
     edges = [start, *range((start // size + 1) * size, stop, size), stop]
-    return list(zip(edges[:-1], edges[1:], strict=True))
+    return list(itertools.pairwise(edges))

@@ -110,7 +110,8 @@ class Study:
         for name in cells[0]:
             if name not in used and len({repr(cell[name]) for cell in cells}) > 1 and name in self._settings.grid:
                 warnings.warn(
-                    f"nothing reads the factor '{name}', so its levels give equal results; write \"${name}\" where it applies.",
+                    f"nothing reads the factor '{name}', so its levels give equal results; "
+                    f'write "${name}" where it applies.',
                     StudyWarning,
                     stacklevel=2,
                 )

@@ -107,7 +107,8 @@ class Workers(ExitStack):
         self._alone_since = None if self._count else self._alone_since or now
         if self._alone_since is not None and now - self._alone_since >= self.patience:
             raise RunError(
-                f"the scheduler at {self.client.scheduler.address} had no workers for {self.patience:g} s. {self.advice}"
+                f"the scheduler at {self.client.scheduler.address} had no workers for {self.patience:g} s. "
+                f"{self.advice}"
             )
 
     @contextmanager

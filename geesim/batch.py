@@ -48,7 +48,8 @@ class Panel:
 class Batch:
     """R data sets. Real data come in several panels, so that small clusters are not padded to the largest.
 
-    An `exact` batch holds expected counts, for large-sample limits: estimators then leave out corrections such as N - p.
+    An `exact` batch holds expected counts, for large-sample limits: estimators then leave out corrections such as N -
+    p.
     """
 
     panels: tuple[Panel, ...]

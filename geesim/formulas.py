@@ -149,7 +149,8 @@ class Formula:
         """The same terms with each categorical factor coded to sum to zero, as type 3 hypotheses need."""
         if self._spec is None:
             return self
-        rows, renamed = dict(self.rows), {}
+        rows = dict(self.rows)
+        renamed: dict[str, str] = {}
         for factor in self._spec.factor_contrasts:
             indicators, _ = self._materialise(_parse(f"0 + {_source(factor)}"), self.rows)
             rows[f"factor_{len(renamed)}"] = indicators.argmax(axis=1)
@@ -209,5 +210,5 @@ def _digest(arrays: Covariates) -> bytes:
     digest = hashlib.blake2b(digest_size=16)
     for name, values in arrays.items():
         digest.update(f"{name}{values.dtype}{values.shape}".encode())
-        digest.update(np.ascontiguousarray(values))
+        digest.update(values.tobytes())
     return digest.digest()

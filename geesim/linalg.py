@@ -23,7 +23,10 @@ def solve(A: Array, B: Array, tolerance: float = 1e-12) -> tuple[Array, Array]:
 
 
 def predict(X: Array, coefficients: Array) -> Array:
-    """X b, (R, ...), from a design X (R, ..., k) and `coefficients` (R, k). A shared design takes one matrix product."""
+    """X b, (R, ...), from a design X (R, ..., k) and `coefficients` (R, k).
+
+    A shared design takes one matrix product.
+    """
     flat = X.reshape(len(X), math.prod(X.shape[1:-1]), X.shape[-1])
     product = coefficients @ flat[0].T if len(X) == 1 else flat @ coefficients[..., None]
     return product.reshape(len(product), *X.shape[1:-1])

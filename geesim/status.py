@@ -47,7 +47,7 @@ MEANINGS = {
 
 def flag(failed: Array, reason: Status) -> Array:
     """`reason` for each replicate in which anything `failed` (R, ...), and 0 for the others."""
-    return failed.reshape(len(failed), -1).any(axis=1) * int(reason)
+    return np.where(failed.reshape(len(failed), -1).any(axis=1), int(reason), 0)
 
 
 def first_failure(*statuses: Array) -> Array:

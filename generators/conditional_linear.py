@@ -31,7 +31,7 @@ class ConditionalLinear(Law):
         self.indefinite = np.roll(variances <= 1e-12, 1, axis=1) & (np.arange(self.size) > 0) | (variances < -1e-12)
         outside = ((self.low < -1e-12) | (self.high > 1 + 1e-12)) & (not settings.clip)
         self.faulty = (outside | self.indefinite) & target.planned
-        self.invalid = self.faulty.any(axis=1)
+        self.invalid = np.asarray(self.faulty.any(axis=1))
 
     def explain(self, g: int) -> str:
         j = int(self.faulty[g].argmax())

@@ -169,7 +169,9 @@ class Design:
         return Rows(covariates, rows.planned)
 
     def typical(self) -> tuple[Rows, Array]:
-        """Rows and their weights (G,), whose weighted average is the expectation of any column linear in each covariate."""
+        """Rows and their weights (G,), whose weighted average is the expectation of any column linear in each
+        covariate.
+        """
         means = {
             name: np.full((1, 1, 1), c.bernoulli or (c.normal[0] if c.normal else np.mean(c.uniform or 0)))
             for name, c in self._random.items()

@@ -132,7 +132,8 @@ class Law:
         self.tabled = True
         if (self.L + 1) ** self.size > LARGEST_TABLE:
             raise InputError(
-                f"this law needs a table of {self.L + 1}^{self.size} cells, above the limit of {LARGEST_TABLE:,}; {instead}."
+                f"this law needs a table of {self.L + 1}^{self.size} cells, "
+                f"above the limit of {LARGEST_TABLE:,}; {instead}."
             )
 
 

@@ -105,7 +105,9 @@ class CutNormals(Law):
     def _table(self) -> tuple[Array, float]:
         """The table scaled to the exact margins of every pair, and the largest change that this made to a cell."""
         roots = np.broadcast_to(self.root, (self.patterns, self.size, self.size))
-        rough = np.array([_cells(m.tobytes(), root.tobytes(), self.size) for m, root in zip(self.target.means, roots, strict=True)])
+        rough = np.array(
+            [_cells(m.tobytes(), root.tobytes(), self.size) for m, root in zip(self.target.means, roots, strict=True)]
+        )
         table, _ = fit_pairs(rough, *self.attained())
         return table, float(np.abs(table - rough).max())
 

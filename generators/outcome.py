@@ -108,7 +108,8 @@ class Outcome:
         reason = (None if isinstance(law, Copula) else law.target.impossible_pair(g)) or law.explain(g)
         key = "log_odds_ratio" if self.association else "correlation"
         raise InfeasibleError(
-            f"outcome.{key}: there is no valid '{self.settings.generator}' law{where}: {reason}. {self._range(rows, law)}"
+            f"outcome.{key}: there is no valid '{self.settings.generator}' law{where}: {reason}. "
+            f"{self._range(rows, law)}"
         )
 
     def _range(self, rows: Rows, law: Law) -> str:

@@ -30,7 +30,9 @@ STREAMS = {
     "scheme": 1,
     "generator": "PCG64",
     "key": "SeedSequence([seed, SHA-256 of the data-generating values], spawn_key=(0, replicate // chunk))",
-    "chunk": "100 for a multinomial draw; else 50, 10 or 1, for up to 2,500, up to 25,000 or more numbers in a replicate",
+    "chunk": (
+        "100 for a multinomial draw; else 50, 10 or 1, for up to 2,500, up to 25,000 or more numbers in a replicate"
+    ),
 }
 MOST_RECORDS = 8192
 
@@ -133,7 +135,10 @@ class Process:
         ), infeasible
 
     def rows(self, seed: int, start: int, panel: Panel, r: int) -> Panel:
-        """Replicate `start` + r of a drawn panel, with one record for each cluster. Counts are expanded and shuffled."""
+        """Replicate `start` + r of a drawn panel, with one record for each cluster.
+
+        Counts are expanded and shuffled.
+        """
         counts = panel.counts[r % len(panel.counts)].astype(int)
         record = np.repeat(np.arange(len(counts)), counts)
         if self.counted:

@@ -19,7 +19,8 @@ Span = tuple[int, int]
 
 @dataclass(frozen=True)
 class Block:
-    """`estimate` (n, P), `se` (n, C, P), and `status` (n, C), which indexes `reasons`, for replicates from `start` on."""
+    """`estimate` (n, P), `se` (n, C, P), and `status` (n, C), which indexes `reasons`, for replicates from `start` on.
+    """
 
     scenario: int
     estimator: str

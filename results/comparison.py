@@ -92,7 +92,10 @@ def tally(comparison: pd.DataFrame) -> str:
         f"{counts.get(verdict, 0)} {verdict.replace('agrees', 'agree').replace('differs', 'differ')}"
         for verdict in VERDICTS
     )
-    return f"{(judged['verdict'] == 'agrees').sum()} of {len(judged)} ok cells agree{skipped}; all {len(comparison)} cells: {rest}"
+    return (
+        f"{(judged['verdict'] == 'agrees').sum()} of {len(judged)} ok cells agree{skipped}; "
+        f"all {len(comparison)} cells: {rest}"
+    )
 
 
 def verdict_table(comparison: pd.DataFrame) -> Table:
@@ -100,8 +103,9 @@ def verdict_table(comparison: pd.DataFrame) -> Table:
         index=comparison["table"].unique(), columns=list(VERDICTS), fill_value=0
     )
     note = (
-        "A cell agrees when it is within half a printed unit and 4 standard deviations, counting the Monte Carlo error of "
-        "both runs. It is explained when it does not, and the printed figure has a known fault."
+        "A cell agrees when it is within half a printed unit and 4 standard deviations, "
+        "counting the Monte Carlo error of both runs. It is explained when it does not, "
+        "and the printed figure has a known fault."
     )
     return listing("verdicts", "Printed cells by verdict", counts.reset_index().rename_axis(columns=None), 1, note)
 

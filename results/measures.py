@@ -98,7 +98,10 @@ def of_estimates(
     quantiles: Sequence[float],
     df: float | None,
 ) -> dict[str, Measured]:
-    """The measures of estimates t with standard errors s. Those that need a missing `s` or `truth` (P, 1) are left out."""
+    """The measures of estimates t with standard errors s.
+
+    Those that need a missing `s` or `truth` (P, 1) are left out.
+    """
     average, spread = mean(t), variance(t)
     empirical_se = spread**0.5
     smooth = {"mean": average}

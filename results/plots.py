@@ -180,7 +180,8 @@ def zip_intervals(estimate: Array, se: Array, truth: float, z: float) -> tuple[A
 
 
 def zip_plot(view: View, name: str, store: Store) -> Plot:
-    """Morris, White and Crowther (2019): each replicate's interval, ranked by how far its estimate is from the truth."""
+    """Morris, White and Crowther (2019): each replicate's interval, ranked by how far its estimate is from the truth.
+    """
     series = view.series[:6]
     shown = view.worst(3 if len(series) > 1 else 2)
     coverage = view.values("coverage")
@@ -213,8 +214,8 @@ def zip_plot(view: View, name: str, store: Store) -> Plot:
         figure.supxlabel(f"interval for {shorten(view.parameter, 40)}, less the true value", fontsize=9)
 
     caption = (
-        f"Zip plot for {view.parameter}: the {100 * view.level:g}% intervals by centile of |estimate - truth| / SE. Those "
-        f"that miss are red, and should start at the dashed line.{view.chosen(len(shown))}"
+        f"Zip plot for {view.parameter}: the {100 * view.level:g}% intervals by centile of |estimate - truth| / SE. "
+        f"Those that miss are red, and should start at the dashed line.{view.chosen(len(shown))}"
     )
     more = f" The first 6 of {len(view.all_series)} estimators are shown." * (len(view.all_series) > 6)
     return Plot(f"zip-{name}", caption + more, (max(5.0, 1.0 + 1.9 * len(series)), 0.5 + 1.9 * len(shown)), draw)

@@ -18,9 +18,24 @@ ROWS_ON_A_PAGE = 40
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
-    "\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}",
-    "<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "`": r"\`{}", '"': "''",
-    "†": r"\dag{}", "‡": r"\ddag{}", "≤": r"$\le$", "≥": r"$\ge$", "\u2212": "$-$", "\u2013": "--", "\u2014": "---",
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "|": r"\textbar{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "[": "{[}",
+    "]": "{]}",
+    "*": "{*}",
+    "`": r"\`{}",
+    '"': "''",
+    "†": r"\dag{}",
+    "‡": r"\ddag{}",
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "\u2212": "$-$",
+    "\u2013": "--",
+    "\u2014": "---",
 }
 _GREEK = re.compile(r"GREEK (SMALL|CAPITAL) LETTER (\w+)")
 

@@ -7,7 +7,9 @@ from hypothesis import HealthCheck, settings
 
 from geesim.cli import main
 
-settings.register_profile("seeded", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck))
+settings.register_profile(
+    "seeded", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
 settings.load_profile("seeded")
 
 

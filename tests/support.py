@@ -33,7 +33,11 @@ def tables(clusters=200, size=4, covariates=None, dropout=None, missed=None, **o
         "correlation": None if "log_odds_ratio" in outcome else {"structure": "exchangeable", "value": 0.3},
     }
     found = {
-        "design": {"clusters": clusters, "size": size, "covariates": {"arm": ARM} if covariates is None else covariates},
+        "design": {
+            "clusters": clusters,
+            "size": size,
+            "covariates": {"arm": ARM} if covariates is None else covariates,
+        },
         "outcome": {key: value for key, value in (usual | outcome).items() if value is not None},
     }
     return found | {key: value for key, value in (("dropout", dropout), ("missed", missed)) if value}
@@ -55,7 +59,9 @@ def process(**changes):
 
 def study(estimators=None, top=None, **changes):
     methods = estimators or {"GEE": {"method": "gee", "working": "exchangeable"}}
-    return geesim.Study(**{"name": "trial", "replicates": 200, **tables(**changes), "estimators": methods, **(top or {})})
+    return geesim.Study(
+        **{"name": "trial", "replicates": 200, **tables(**changes), "estimators": methods, **(top or {})}
+    )
 
 
 def frame(replicate=0, **changes):
@@ -65,7 +71,9 @@ def frame(replicate=0, **changes):
 
 def method(source, **options):
     options = {key.removesuffix("_"): value for key, value in options.items()}
-    return estimators.build(estimators.Estimator.parse({"mean": source.settings.outcome.mean, **options}), source.layout)
+    return estimators.build(
+        estimators.Estimator.parse({"mean": source.settings.outcome.mean, **options}), source.layout
+    )
 
 
 def simulate(source, replicates, **options):

@@ -11,7 +11,11 @@ from scipy.special import expit
 def clusters(data, columns=("arm", "visit")):
     """Each cluster's design, outcomes and visits, where observed."""
     rows = data.dropna()
-    X, y, visit = np.column_stack([np.ones(len(rows)), rows[list(columns)]]), rows["y"].to_numpy(), rows["visit"].to_numpy()
+    X, y, visit = (
+        np.column_stack([np.ones(len(rows)), rows[list(columns)]]),
+        rows["y"].to_numpy(),
+        rows["visit"].to_numpy(),
+    )
     for own in rows.groupby("cluster").indices.values():
         yield X[own], y[own], visit[own]
 
@@ -69,7 +73,10 @@ def pair_pieces(data, theta, method, scale="log-odds-ratio", lambda_=0.0):
                 moved = joint(scale, x, w, z @ alpha)
                 return sum(chance * pair_residual(method, *cell, x, w, moved)[0] for cell, chance in cells.items())
 
-            E.append(((expected(a - h, b) - expected(a + h, b)) * D[j] + (expected(a, b - h) - expected(a, b + h)) * D[k]) / (2 * h))
+            E.append(
+                ((expected(a - h, b) - expected(a + h, b)) * D[j] + (expected(a, b - h) - expected(a, b + h)) * D[k])
+                / (2 * h)
+            )
         P = np.sqrt(np.outer(v, v)) * (lambda_ + (1 - lambda_) * np.eye(len(v)))
         yield (D, V, y - mu), (np.reshape(S, (-1, 2)), P, np.array(T), np.reshape(E, (-1, 3)))
 

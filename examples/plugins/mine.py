@@ -8,13 +8,18 @@ def statsmodels_gee(data):
     """An estimator: one replicate in long form, as `geesim sample` prints it."""
     import statsmodels.api as sm
 
-    model = sm.GEE.from_formula("y ~ arm", "cluster", data.dropna(), family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable())
+    model = sm.GEE.from_formula(
+        "y ~ arm", "cluster", data.dropna(), family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable()
+    )
     fit = model.fit()
     return pd.DataFrame({"parameter": fit.params.index, "estimate": fit.params, "se": fit.bse})
 
 
 def cluster_means(y, covariates):
-    """A batched estimator: the log odds ratio from the clusters' proportions. Arrays are replicates x clusters x members."""
+    """A batched estimator: the log odds ratio from the clusters' proportions.
+
+    Arrays are replicates x clusters x members.
+    """
     proportions, arm = np.nanmean(y, axis=2), covariates["arm"][:, :, 0]
     estimate, variance = 0, 0
     for level, sign in ((0, -1), (1, 1)):

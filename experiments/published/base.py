@@ -104,7 +104,8 @@ class Reproduction:
     ) -> Table:
         """The printed table `number`, filled with our figures.
 
-        `where` keeps some of its cells, as `DataFrame.query` does, and `labels` add columns, as `DataFrame.assign` does.
+        `where` keeps some of its cells, as `DataFrame.query` does, and `labels` add columns, as `DataFrame.assign`
+        does.
         """
         chosen = (self.comparison["table"] == number) & (self.comparison.eval(where) if where else True)
         cells = comparison.cell_texts(self.comparison[chosen], beside=beside).assign(**labels)

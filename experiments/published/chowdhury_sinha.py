@@ -14,9 +14,9 @@ class ChowdhurySinha(Published):
     name = "chowdhury-sinha"
     title = "Chowdhury and Sinha: GEE, WGEE1 and WGEE2 under dropout"
     remarks = (
-        "The stated design does not give the printed numbers. The comparison is with a nearby design that does, which was "
-        "found by trying readings, so its agreement is an inference and no confirmation of the paper. Both designs are "
-        "tabulated and labelled.",
+        "The stated design does not give the printed numbers. "
+        "The comparison is with a nearby design that does, which was found by trying readings, "
+        "so its agreement is an inference and no confirmation of the paper. Both designs are tabulated and labelled.",
         "The CARDIA cells are not computed, because geesim does not ship those data.",
     )
 

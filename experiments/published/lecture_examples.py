@@ -112,8 +112,9 @@ class LectureExamples(Published):
     name = "lecture-examples"
     title = "Bandyopadhyay's lecture on GEE: four SAS examples"
     remarks = (
-        "These are fits to real data, so nothing is simulated. SAS stops iterating sooner than geesim does, so a figure "
-        "agrees if it is within 0.6 of a unit in its last printed place, and the working correlation within 2e-7.",
+        "These are fits to real data, so nothing is simulated. SAS stops iterating sooner than geesim does, "
+        "so a figure agrees if it is within 0.6 of a unit in its last printed place, "
+        "and the working correlation within 2e-7.",
     )
 
     def ours(self, run: Reproduction, row: Printed) -> Ours:

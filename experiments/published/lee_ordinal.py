@@ -22,7 +22,8 @@ class LeeOrdinal(Published):
     remarks = (
         "The printed coverages scatter far more than 1000 replicates allow, as if a few data sets had been repeated; "
         "ours are the correction. For the same reason a length, or a variance ratio, agrees if it is within 6%.",
-        "The printed AR(1) matrix is often indefinite. Its fits then fail and are counted, and its cells are not judged.",
+        "The printed AR(1) matrix is often indefinite. Its fits then fail and are counted, "
+        "and its cells are not judged.",
     )
 
     def ours(self, run: Reproduction, row: Printed) -> Ours:

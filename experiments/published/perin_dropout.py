@@ -19,9 +19,10 @@ class PerinDropout(Published):
     title = "Perin (2009), chapter 2: GEE, weighted GEE and the efficient estimator under dropout"
     remarks = (
         "Efficiency is 100 times the mean squared error of the efficient estimator over that of the other, for beta_T.",
-        "The moments of distribution B are inputs. The printed ones are rounded, and at correlations of 0.6 and 0.7 they "
-        "are invalid, so values that round to them are used. Those at 0.2 were chosen among four candidates by their fit "
-        "to Tables 2.2 and 2.4, so agreement there is no independent check.",
+        "The moments of distribution B are inputs. The printed ones are rounded, "
+        "and at correlations of 0.6 and 0.7 they are invalid, so values that round to them are used. "
+        "Those at 0.2 were chosen among four candidates by their fit to Tables 2.2 and 2.4, "
+        "so agreement there is no independent check.",
     )
 
     def ours(self, run: Reproduction, row: Printed) -> Ours:
@@ -74,17 +75,25 @@ class PerinDropout(Published):
 
         def draw(figure: Any) -> None:
             axes = figure.subplots(1, 3, sharey=True)
-            for ax, ((T, distribution), case) in zip(axes, cells[cells["dropout"] == "0.2"].groupby(["T", "distribution"]), strict=True):
+            for ax, ((T, distribution), case) in zip(
+                axes, cells[cells["dropout"] == "0.2"].groupby(["T", "distribution"]), strict=True
+            ):
                 for i, (_, own) in enumerate(case.groupby("mechanism", sort=False)):
                     rho = own["rho"].astype(float) + 0.012 * (i - 1)
                     ax.errorbar(rho, own["ours"], Z_95 * own["mcse"], elinewidth=0.7, **look(i))
-                    ax.plot(rho, own["value"].astype(float), **look(i) | {"linestyle": "none", "fillstyle": "none", "markersize": 7})
+                    ax.plot(
+                        rho,
+                        own["value"].astype(float),
+                        **look(i) | {"linestyle": "none", "fillstyle": "none", "markersize": 7},
+                    )
                 ax.axhline(100, color=GREY, lw=0.7)
                 ax.set(title=f"{T} visits, distribution {distribution}", xlabel="correlation")
             axes[0].set_ylabel("efficiency of weighted GEE (%)")
             add_legend(figure, list(cells["mechanism"].unique()))
 
-        caption = "Weighted GEE at 20% dropout a visit: ours with 95% Monte Carlo intervals, and the printed figures (open)."
+        caption = (
+            "Weighted GEE at 20% dropout a visit: ours with 95% Monte Carlo intervals, and the printed figures (open)."
+        )
         return [Plot("efficiency", caption, (9.0, 3.3), draw)]
 
 

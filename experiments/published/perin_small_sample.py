@@ -18,8 +18,9 @@ class PerinSmallSample(Published):
     name = "perin-small-sample"
     title = "Perin (2009), chapter 3: ALR and its MMEE adjustment in small samples"
     remarks = (
-        "alpha_1 is the log odds ratio within a period, and alpha_2 that between periods. The dissertation does not say "
-        "so, but the arms are taken as equal, the baseline period as first, and the intervals as normal.",
+        "alpha_1 is the log odds ratio within a period, and alpha_2 that between periods. "
+        "The dissertation does not say so, but the arms are taken as equal, the baseline period as first, "
+        "and the intervals as normal.",
     )
 
     def ours(self, run: Reproduction, row: Printed) -> Ours:

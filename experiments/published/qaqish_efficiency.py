@@ -87,7 +87,9 @@ def _totals(truth: str, mu: Array, rho: Array, n: int) -> Array:
 
 
 def _optimal_variances(truth: str, rho: Array) -> Array:
-    """GEE2 with the true third and fourth moments, on each cluster's numbers of events and of pairs of events (appendix 2)."""
+    """GEE2 with the true third and fourth moments, on each cluster's numbers of events and of pairs of events (appendix
+    2).
+    """
     mu = np.array(MEAN)
     theta = np.column_stack(
         [np.full_like(rho, logit(mu)), log_odds_ratio_from_joint(mu, mu, joint_from_correlation(mu, mu, rho))]

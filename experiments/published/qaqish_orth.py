@@ -43,8 +43,8 @@ class QaqishOrth(Published):
     remarks = (
         "The paper has no simulation, so its figures are exact and must agree to the printed digits. Table 3 needs the "
         "COPD family data, which are not public.",
-        "The paper does not name the model behind its lambda. The one used here, all 537 children with age and smoking in "
-        "the mean and one odds ratio, was found by trying models.",
+        "The paper does not name the model behind its lambda. The one used here, "
+        "all 537 children with age and smoking in the mean and one odds ratio, was found by trying models.",
     )
 
     def ours(self, run: Reproduction, row: Printed) -> Ours | None:
@@ -68,7 +68,8 @@ class QaqishOrth(Published):
     def tables(self, run: Reproduction) -> list[Table]:
         matrices = run.as_printed(
             "section2",
-            "Six Cities: correlations of the outcomes with their products (W) and with the orthogonalized residuals (Q)",
+            "Six Cities: correlations of the outcomes with their products (W) and with the orthogonalized "
+            "residuals (Q)",
             ["estimator", "outcome"],
             ["pair"],
             where="measure == 'correlation'",

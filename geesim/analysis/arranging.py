@@ -106,7 +106,10 @@ def without_unused_levels(rows: Long, coded: Mapping[str, Coded]) -> tuple[Long,
 
 
 def in_panels(rows: Long, *, by_visit: bool, single: bool) -> tuple[Panel, ...]:
-    """Members sit at their visit, or else side by side. Unless `single`, clusters of very different lengths are apart."""
+    """Members sit at their visit, or else side by side.
+
+    Unless `single`, clusters of very different lengths are apart.
+    """
     starts, sizes = rows.starts, rows.sizes
     position = rows.visit if by_visit else rows.rank
     lengths = position[starts + sizes - 1] + 1

@@ -38,7 +38,10 @@ class Coded:
 
 @dataclass
 class Columns:
-    """The columns of a table, found by name whatever their letter case and spacing. `notes` gathers what was assumed."""
+    """The columns of a table, found by name whatever their letter case and spacing.
+
+    `notes` gathers what was assumed.
+    """
 
     table: pd.DataFrame
     used: Sequence[str]
@@ -73,7 +76,7 @@ class Columns:
     def identifiers(self, name: str) -> tuple[Array, Any]:
         """Each row's number among the distinct values, -1 where missing, and those values."""
         if _is_numeric(raw := self.raw(name)):
-            return pd.factorize(raw)  # type: ignore[no-any-return]
+            return pd.factorize(raw)
         return self._words(name)
 
     def covariate(self, name: str, *, categorical: bool = False) -> Coded:
@@ -126,8 +129,8 @@ class Columns:
         if len(words) > 2:
             rare = self.place(int(np.argmax(codes == np.bincount(codes[codes >= 0]).argmin())))
             raise InputError(
-                f"the outcome '{name}' is not binary: it has the values {_some(words)} (see {rare}). Recode it as 0 and 1, "
-                "or set the family to poisson for counts, ordinal for levels, or gaussian."
+                f"the outcome '{name}' is not binary: it has the values {_some(words)} (see {rare}). "
+                "Recode it as 0 and 1, or set the family to poisson for counts, ordinal for levels, or gaussian."
             )
         if event is None:
             raise InputError(

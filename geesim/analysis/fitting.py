@@ -174,7 +174,8 @@ def fits_by_stratum(data: Data, formula: str, strata: list[str], options: dict[s
         coded = columns.covariate(name, categorical=True)
         if np.isnan(coded.values).any():
             raise InputError(
-                f"'{name}' is missing at {columns.place(int(np.isnan(coded.values).argmax()))}; every row needs a stratum."
+                f"'{name}' is missing at {columns.place(int(np.isnan(coded.values).argmax()))}; "
+                "every row needs a stratum."
             )
         labels.append([coded.levels[int(v)] if coded.levels else f"{v:g}" for v in coded.values])
     stratum = pd.Series(["/".join(parts) for parts in zip(*labels, strict=True)])

@@ -122,8 +122,9 @@ def prepare(columns: Columns, request: Request) -> Prepared:
     ):
         i, origin = repeated[0], np.flatnonzero(placed)[order]
         raise InputError(
-            f"'{request.cluster}' = {identifiers[rows.cluster[i]]} has '{time}' = {visits.levels[rows.visit[i]]} twice, at "
-            f"{columns.place(origin[i])} and {columns.place(origin[i + 1])}; a cluster may have each visit once."
+            f"'{request.cluster}' = {identifiers[rows.cluster[i]]} has '{time}' = "
+            f"{visits.levels[rows.visit[i]]} twice, at {columns.place(origin[i])} and "
+            f"{columns.place(origin[i + 1])}; a cluster may have each visit once."
         )
 
     notes = columns.notes
@@ -176,7 +177,8 @@ def _outcome(columns: Columns, request: Request) -> tuple[Array, str, list[str] 
     if (outside := y < 0 if family == "poisson" else y <= 0 if family == "gamma" else np.zeros(1, bool)).any():
         need = "positive" if family == "gamma" else "at least 0"
         raise InputError(
-            f"a {family} outcome must be {need}, and '{name}' is {y[outside][0]:g} at {columns.place(int(outside.argmax()))}."
+            f"a {family} outcome must be {need}, "
+            f"and '{name}' is {y[outside][0]:g} at {columns.place(int(outside.argmax()))}."
         )
     return y, f"the mean of {name}", None
 
@@ -188,11 +190,9 @@ def _covariate(columns: Columns, request: Request, name: str) -> Coded:
     coded = columns.covariate(name, categorical=categorical)
     if name in request.reference:
         return with_reference(name, coded, request.reference[name])
-    labels, present = (
-        columns.labels(name),
-        np.unique(coded.values[~np.isnan(coded.values)]) if columns.labels(name) else [],
-    )
-    if labels and set(present) <= set(labels):
+    if (labels := columns.labels(name)) and set(present := np.unique(coded.values[~np.isnan(coded.values)])) <= set(
+        labels
+    ):
         if len(present) > 2 and not categorical and not re.search(rf"\w\([^()]*{quoted}", text):
             raise InputError(
                 f"'{name}' holds labelled codes; write C({name}) for categories, or I({name}) for the numbers."
@@ -208,7 +208,8 @@ def _on_schedule(rows: Long, visits: int, request: Request, notes: list[str]) ->
         return full.keep(full.visit <= last)
     if added := len(full.y) - len(rows.y):
         notes.append(
-            f"{added:,} absent rows were taken as missed visits, since every cluster is taken to be due at all {visits}."
+            f"{added:,} absent rows were taken as missed visits, "
+            f"since every cluster is taken to be due at all {visits}."
         )
     return full
 
@@ -247,8 +248,9 @@ def _with_weights(rows: Long, request: Request, identifiers: Any, visits: Coded 
                 "use weights = 'cluster', or wgee under independence" if spans else "leave it out of the dropout model"
             )
             raise InputError(
-                f"the weights need '{name}' at missed visits, and it cannot be known for {identifiers[rows.cluster[unknown[0]]]} "
-                f"at {visits.levels[rows.visit[unknown[0]]]}. Add those rows with an empty outcome, or {way}."
+                f"the weights need '{name}' at missed visits, "
+                f"and it cannot be known for {identifiers[rows.cluster[unknown[0]]]} at "
+                f"{visits.levels[rows.visit[unknown[0]]]}. Add those rows with an empty outcome, or {way}."
             )
         covariates[name] = np.where(np.isnan(values), np.repeat(values[rows.starts], rows.sizes), values)
     return replace(rows, covariates=covariates)

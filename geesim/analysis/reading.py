@@ -12,14 +12,14 @@ import unicodedata
 import warnings
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 
 from geesim.errors import InputError, choose
 from geesim.text import decode, read_bytes
 
-Data = pd.DataFrame | str | os.PathLike[str]
+Data: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
 _SEPARATORS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 60
@@ -94,7 +94,8 @@ def _delimited(content: bytes, wanted: Sequence[str], encoding: str | None) -> p
     candidates = {separator: _header_row(head(separator), wanted) for separator in _SEPARATORS}
     separator = max(_SEPARATORS, key=lambda s: (candidates[s][0][0], s != " " and candidates[s][0][1]))
     start = candidates[separator][1]
-    rows, numbers, parsed = [], [], reader(separator, lines[start:])
+    rows, parsed = [], reader(separator, lines[start:])
+    numbers: list[int] = []
     for row in parsed:
         if len(row) and row[-1].count("\n") > 3 and parsed.line_num == len(lines) - start:
             raise InputError(
@@ -117,9 +118,9 @@ def _table(rows: Sequence[Sequence[Any]], numbers: Sequence[int], *, complete: b
         header.pop()
     body = {n: row for n, row in zip(numbers[1:], rows[1:], strict=True) if _filled(row) and row != rows[0]}
     body = {n: row for n, row in body.items() if not (str(row[0]).startswith("#") and not _filled(row[1:]))}
-    if body and all(len(row) == len(header) + 1 and _filled(row[-1:]) for row in body.values()):
-        if len({row[0] for row in body.values()}) == len(body):
-            header.insert(0, "")  # R's write.table gives its row names no heading
+    longer = all(len(row) == len(header) + 1 and _filled(row[-1:]) for row in body.values())
+    if longer and len({row[0] for row in body.values()}) == len(body):
+        header.insert(0, "")  # R's write.table gives its row names no heading
     for number, row in body.items():
         # A short row is a note if it has one cell. Otherwise there is no telling which of its cells is the missing one.
         if _filled(row[len(header) :]) or (1 < len(row) < len(header) and (complete or number != numbers[-1])):

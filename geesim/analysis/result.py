@@ -59,7 +59,9 @@ class Fit:
         if self.diagnostics.get("pooled_A") == 1:
             self.notes.append("The regressions for the matrix A were unsound, so one A was used for all subjects.")
         if request.options.method == "transition":
-            self.counts["observations"] = sum(int((~np.isnan(panel.y)).sum()) for panel in method.as_analysed(prepared.batch).panels)
+            self.counts["observations"] = sum(
+                int((~np.isnan(panel.y)).sum()) for panel in method.as_analysed(prepared.batch).panels
+            )
             self.notes.append("Only the outcomes whose earlier visits were observed are modelled and counted.")
         self.notes += [f"The covariance '{name}' does not exist for these data." for name in lacking if self.converged]
         if self.converged and self.counts["clusters"] < 40 and request.options.covariance == ["robust"]:
@@ -134,7 +136,10 @@ class Fit:
         )
 
     def qic(self, *, scale: float | None = None) -> pd.Series:
-        """QIC and QICu. Gaussian and gamma fits are at their own dispersion; to compare their means, give one `scale`."""
+        """QIC and QICu.
+
+        Gaussian and gamma fits are at their own dispersion; to compare their means, give one `scale`.
+        """
         self._require_unweighted("QIC")
         method, p = self._method, self._method.p
         V = method.fit(self._prepared.batch, covariances=["robust"]).covariances["robust"][0, :p, :p]
@@ -150,7 +155,10 @@ class Fit:
         return assessment.hosmer_lemeshow(self._margins, groups)
 
     def working_correlation(self) -> pd.DataFrame:
-        """Visit by visit, for GEE. For an ordinal outcome it is level by level, and the blocks within a visit are empty."""
+        """Visit by visit, for GEE.
+
+        For an ordinal outcome it is level by level, and the blocks within a visit are empty.
+        """
         self._require_converged()
         if not isinstance(method := self._method, GEE):
             raise InputError("only GEE has a working correlation; this method's association is among its estimates.")
@@ -183,7 +191,8 @@ class Fit:
         level: float = 0.95,
         covariance: str | None = None,
     ) -> pd.DataFrame:
-        """The mean averaged over the rows of `data`, such as strata, with the column `weights`, for each value of `by`."""
+        """The mean averaged over the rows of `data`, such as strata, with the column `weights`, for each value of `by`.
+        """
         columns, eta, design = self._at(data, [name for name in (weights, by) if name])
         w = columns.numeric(weights) if weights else np.ones(len(eta))
         group, labels = columns.identifiers(by) if by else (np.zeros(len(eta), int), ["all"])
@@ -245,7 +254,14 @@ class Fit:
             else f"FAILED ({self.status}): {MEANINGS[self.status]}"
         )
         return display.summary(
-            self._formula, self._method, replace(self._prepared, counts=self.counts), ending, tables, self.diagnostics, self.notes, level
+            self._formula,
+            self._method,
+            replace(self._prepared, counts=self.counts),
+            ending,
+            tables,
+            self.diagnostics,
+            self.notes,
+            level,
         )
 
     def __repr__(self) -> str:

@@ -21,9 +21,8 @@ app = typer.Typer(
 )
 
 app.command("list")(studies.catalogue)
-for command in (studies.new, studies.check, runs.run, runs.report, runs.reproduce, runs.merge):
-    app.command()(command)
-for command in (studies.sample, studies.limit, studies.power, fitting.fit, studies.schema):
+_COMMANDS: list[Any] = [studies.new, studies.check, runs.run, runs.report, runs.reproduce, runs.merge]
+for command in (*_COMMANDS, studies.sample, studies.limit, studies.power, fitting.fit, studies.schema):
     app.command()(command)
 
 

@@ -204,7 +204,7 @@ def _number(text: str) -> float:
 def _sweep(text: str) -> list[float]:
     if ":" not in text:
         return [_number(part) for part in text.split(",")]
-    start, stop, step = (_number(part) for part in (text.split(":") + ["0.1"])[:3])
+    start, stop, step = (_number(part) for part in [*text.split(":"), "0.1"][:3])
     if not (step > 0 and 0 <= (stop - start) / step <= 200):
         raise InputError(f"the sweep '{text}' should rise in at most 200 steps, as -0.5:0.5:0.1 does.")
     return [round(start + i * step, 10) + 0.0 for i in range(int((stop - start) / step + 1e-9) + 1)]

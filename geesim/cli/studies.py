@@ -47,7 +47,7 @@ def check(study: StudyFile, format: TableOrCsv = "table") -> None:
 
     factors = list(table.columns[1 : list(table.columns).index("quantity")])
     for number, rows in table.groupby("scenario"):
-        print(describe(number, {name: value for name, value in rows[factors].iloc[0].dropna().items()}))
+        print(describe(number, rows[factors].dropna(axis=1).to_dict("records")[0] if factors else {}))
         for quantity, own in rows.groupby("quantity", sort=False):
             print(*_check_lines(quantity, own), sep="\n")
         print(*(f"  Note: {note}\n" for note in table.attrs["notes"][number]), sep="")
@@ -56,7 +56,8 @@ def check(study: StudyFile, format: TableOrCsv = "table") -> None:
     )
     count = table["scenario"].nunique()
     print(
-        f"{count} valid scenario{'s' * (count > 1)}. Expected time: {_duration(seconds)} on one core. Expected disk: {megabytes:,.1f} MB."
+        f"{count} valid scenario{'s' * (count > 1)}. Expected time: {_duration(seconds)} on one core. "
+        f"Expected disk: {megabytes:,.1f} MB."
     )
     return None
 

@@ -7,8 +7,8 @@ wheeze16
 crossover
     86 subjects under 3 treatments. Jones and Kenward (1987), Statistics in Medicine 6, 555-564.
 six_cities
-    537 children at 4 ages. Ware et al. (1984); Fitzmaurice and Laird (1993), Biometrika 80, 141-151; as in the R package
-    geepack of Hojsgaard, Halekoh and Yan.
+    537 children at 4 ages. Ware et al. (1984); Fitzmaurice and Laird (1993), Biometrika 80, 141-151; as in the R
+    package geepack of Hojsgaard, Halekoh and Yan.
 """
 
 from pathlib import Path

@@ -31,8 +31,12 @@ def test_contrasts_and_wald_tests(both):
     expected = theirs.t_test(text)
     np.testing.assert_allclose(ours.contrast(text).iloc[0, :2], [expected.effect.item(), expected.sd.item()])
     joint = theirs.wald_test("treat:C(time)[T.2] = 0, treat:C(time)[T.3] = 0", scalar=True)
-    assert ours.wald("treat:C(time)").to_dict() == pytest.approx({"chi_square": joint.statistic, "df": 2, "p_value": joint.pvalue})
-    assert ours.wald("diagnose = -1", "2 * diagnose = -2")["chi_square"] == pytest.approx(theirs.wald_test("diagnose = -1", scalar=True).statistic)
+    assert ours.wald("treat:C(time)").to_dict() == pytest.approx(
+        {"chi_square": joint.statistic, "df": 2, "p_value": joint.pvalue}
+    )
+    assert ours.wald("diagnose = -1", "2 * diagnose = -2")["chi_square"] == pytest.approx(
+        theirs.wald_test("diagnose = -1", scalar=True).statistic
+    )
     for wrong, message in (("tret", "did you mean 'treat'"), ("treat * diagnose", "not linear"), ("3", "no parameter")):
         with pytest.raises(InputError, match=message):
             ours.contrast(wrong)
@@ -43,19 +47,25 @@ def test_a_wald_test_spans_mean_and_association():
     names = ["treat", "log_or:Intercept", "log_or:lag(time)"]
     expected = fit.estimates[names] @ np.linalg.solve(fit.covariance().loc[names, names], fit.estimates[names])
     assert fit.wald("treat", "association")[["chi_square", "df"]].tolist() == pytest.approx([expected, 3])
-    assert fit.odds_ratios().at["log_or:Intercept", "estimate"] == pytest.approx(np.exp(fit.estimates["log_or:Intercept"]))
+    assert fit.odds_ratios().at["log_or:Intercept", "estimate"] == pytest.approx(
+        np.exp(fit.estimates["log_or:Intercept"])
+    )
 
 
 def test_predictions_and_their_weighted_average(both):
     ours, theirs = both
-    strata = pd.DataFrame({"diagnose": [0, 1, 0, 1], "treat": [1, 1, 1, 1], "time": [1, 1, 3, 3], "share": [3, 1, 3, 1]})
+    strata = pd.DataFrame(
+        {"diagnose": [0, 1, 0, 1], "treat": [1, 1, 1, 1], "time": [1, 1, 3, 3], "share": [3, 1, 3, 1]}
+    )
     expected = theirs.get_prediction(strata).summary_frame()
     np.testing.assert_allclose(ours.predict(strata)[["mean", "se", "lower", "upper"]], expected, rtol=1e-6)
     X = np.array([[1, d, 1, 0, 1, 0, 1] for d in (0, 1)])
     mu = expit(X @ ours.estimates.to_numpy())
     gradient = np.array([0.75, 0.25]) * mu * (1 - mu) @ X
     average = ours.average(strata, weights="share", by="time").set_index("time").loc[3]
-    assert average[["mean", "se"]].tolist() == pytest.approx([mu @ [0.75, 0.25], np.sqrt(gradient @ ours.covariance() @ gradient)])
+    assert average[["mean", "se"]].tolist() == pytest.approx(
+        [mu @ [0.75, 0.25], np.sqrt(gradient @ ours.covariance() @ gradient)]
+    )
     with pytest.raises(InputError, match="cannot be evaluated"):
         ours.predict(strata.assign(time=9))
 
@@ -73,7 +83,10 @@ def test_ordinal_predictions_and_qic():
 def test_strata_are_fitted_apart_and_averaged():
     table = geesim.fit_strata(DEPRESSION, "outcome ~ treat", cluster="id", strata="diagnose", shares={0: 1, 1: 3})
     treat = table[table["parameter"] == "treat"].set_index("stratum")
-    mild, severe = (geesim.fit(rows, "outcome ~ treat", cluster="id").table().loc["treat"] for _, rows in DEPRESSION.groupby("diagnose"))
+    mild, severe = (
+        geesim.fit(rows, "outcome ~ treat", cluster="id").table().loc["treat"]
+        for _, rows in DEPRESSION.groupby("diagnose")
+    )
     assert treat.at["average", "estimate"] == pytest.approx(0.25 * mild["estimate"] + 0.75 * severe["estimate"])
     assert treat.at["average", "se"] == pytest.approx(np.hypot(0.25 * mild["se"], 0.75 * severe["se"]))
     with pytest.raises(InputError, match="varies within a cluster"):
@@ -82,7 +95,11 @@ def test_strata_are_fitted_apart_and_averaged():
 
 @pytest.mark.parametrize(
     ("design", "options"),
-    [({}, {"method": "alr"}), ({"dropout": AT_RANDOM}, WEIGHTED), (ordinal(coefficients={"arm": 0.0, "visit": 0.1}), {"family": "ordinal"})],
+    [
+        ({}, {"method": "alr"}),
+        ({"dropout": AT_RANDOM}, WEIGHTED),
+        (ordinal(coefficients={"arm": 0.0, "visit": 0.1}), {"family": "ordinal"}),
+    ],
     ids=["alr", "wgee", "ordinal"],
 )
 def test_a_score_test_is_near_the_wald_test_in_a_large_sample(design, options):
@@ -114,7 +131,9 @@ def test_gaps_are_counted_and_dropped_only_on_request():
 
 
 def test_missing_values_are_accounted_for():
-    data = DEPRESSION.assign(treat=DEPRESSION["treat"].mask(DEPRESSION["id"] == 1), id=DEPRESSION["id"].mask(DEPRESSION.index == 9))
+    data = DEPRESSION.assign(
+        treat=DEPRESSION["treat"].mask(DEPRESSION["id"] == 1), id=DEPRESSION["id"].mask(DEPRESSION.index == 9)
+    )
     assert "4 rows and 1 clusters" in str(geesim.fit(data, MODEL, cluster="id"))
 
 
@@ -127,31 +146,53 @@ def test_a_saturated_dropout_model_shows_its_cells():
     data = frame(dropout=AT_RANDOM)
     cells = geesim.fit(data, "y ~ arm", **WEIGHTED | {"dropout": "saturated"}).dropout_model()
     wide = data.pivot(index=["cluster", "arm"], columns="visit", values="y").xs(1, level="arm")
-    assert cells.loc[2].query("arm == 1 and history == '1'")["leaving"].item() == wide.loc[wide[1] == 1, 2].isna().mean()
+    assert (
+        cells.loc[2].query("arm == 1 and history == '1'")["leaving"].item() == wide.loc[wide[1] == 1, 2].isna().mean()
+    )
 
 
 def test_the_command_prints_tables_csv_and_json(cli):
     model = ["fit", WHEEZE, "--formula", "wheeze ~ city + age + smoke", "--cluster", "id", "--time", "age"]
     sas = [*model, "--working", "exchangeable", "--reference", "city=portage,smoke=2"]
-    status, out, _ = cli(*sas, "--show", "qic,working,score-tests,odds-ratios,hosmer-lemeshow", "--test", "smoke", "--predict", WHEEZE)
+    status, out, _ = cli(
+        *sas, "--show", "qic,working,score-tests,odds-ratios,hosmer-lemeshow", "--test", "smoke", "--predict", WHEEZE
+    )
     assert status == 0 and out.startswith("Status:    converged") and "85.0896" in out
     table = pd.read_csv(io.StringIO(cli(*sas, "--format", "csv")[1]))
     assert list(table.columns) == ["parameter", "estimate", "se", "lower", "upper", "p_value"]
     assert table.loc[0, ["estimate", "se"]].tolist() == pytest.approx([2.1597, 2.8229], abs=5e-5)
-    assert table.at[0, "upper"] == pytest.approx(table.at[0, "estimate"] + stats.norm.ppf(0.975) * table.at[0, "se"], rel=1e-14)
+    assert table.at[0, "upper"] == pytest.approx(
+        table.at[0, "estimate"] + stats.norm.ppf(0.975) * table.at[0, "se"], rel=1e-14
+    )
     content = json.loads(cli(*sas, "--format", "json", "--contrast", "smoke[T.0] - smoke[T.1]", "--average", WHEEZE)[1])
     assert content["status"] == "converged" and content["contrasts"][0]["estimate"] == pytest.approx(0.8517, abs=1e-4)
 
     status, out, _ = cli(*model, "--working", "unstructured", "--reference", "smoke=2")
     assert status == 1 and out.startswith("Status:    FAILED (not-positive-definite)") and "Estimates" not in out
-    for wrong in (["--working", "exchangable"], ["--workng", "ar1"], ["--option", "sclae=correlation"], ["--family", "normal"]):
+    for wrong in (
+        ["--working", "exchangable"],
+        ["--workng", "ar1"],
+        ["--option", "sclae=correlation"],
+        ["--family", "normal"],
+    ):
         assert cli(*model, *wrong)[0] == 2
     assert cli(*model, "--method", "orth", "--lambda", "0.1", "--option", "scale=fisher-z")[0] == 0
 
 
 def test_the_command_sweeps_and_plots(cli, tmp_path):
     frame(dropout=AT_RANDOM).to_csv("d.csv", index=False)
-    model = ["fit", "d.csv", "--formula", "y ~ arm + visit", "--cluster", "cluster", "--method", "wgee", "--dropout", "previous"]
+    model = [
+        "fit",
+        "d.csv",
+        "--formula",
+        "y ~ arm + visit",
+        "--cluster",
+        "cluster",
+        "--method",
+        "wgee",
+        "--dropout",
+        "previous",
+    ]
     status, out, _ = cli(*model, "--sensitivity=-1:1:1", "--plot", "s.png", "--format", "csv")
     change = pd.read_csv(io.StringIO(out)).query("parameter == 'change'")
     assert status == 0 and change["current"].tolist() == [-1, 0, 1] and change["estimate"].is_monotonic_increasing
@@ -171,12 +212,18 @@ def test_the_cardia_example(tmp_path, capsys):
 
 
 @needs_cardia
-@pytest.mark.parametrize(("weighted", "age", "rho"), [(None, 0.320, 0.709), ("mean", 0.481, 0.706), ("both", 0.481, 0.727)])
+@pytest.mark.parametrize(
+    ("weighted", "age", "rho"), [(None, 0.320, 0.709), ("mean", 0.481, 0.706), ("both", 0.481, 0.727)]
+)
 def test_the_cardia_fits_that_chowdhury_and_sinha_quote(weighted, age, rho):
-    """Their correlations are 0.001 to 0.003 above what the reduced variance gives, and 0.03 to 0.06 below the printed one's."""
+    """Their correlations are 0.001 to 0.003 above what the reduced variance gives, and 0.03 to 0.06 below the printed
+    one's.
+    """
     data = pd.read_csv(CARDIA).assign(group=lambda d: d["race"] + d["sex"])
     options = {"dropout": "previous + group", "weighted": weighted} if weighted else {}
     formula = "smoker ~ I(age / 10) + year + education + group"
-    fit = geesim.fit(data, formula, cluster="id", time="visit", method="prentice", pair_variance="reduced", monotone=True, **options)
+    fit = geesim.fit(
+        data, formula, cluster="id", time="visit", method="prentice", pair_variance="reduced", monotone=True, **options
+    )
     assert fit.estimates["I(age / 10)"] == pytest.approx(age, abs=0.0015)
     assert fit.estimates["rho"] == pytest.approx(rho, abs=0.0035)

@@ -8,7 +8,9 @@ import pytest
 import geesim
 from geesim import InputError
 
-CLEAN = geesim.datasets.load("wheeze16").assign(age=lambda d: d["age"] + 0.25, wheeze=lambda d: d["wheeze"].mask(d.index == 5))
+CLEAN = geesim.datasets.load("wheeze16").assign(
+    age=lambda d: d["age"] + 0.25, wheeze=lambda d: d["wheeze"].mask(d.index == 5)
+)
 FORMULA, OPTIONS = "wheeze ~ city + age + smoke", {"cluster": "id", "time": "age", "working": "ar1"}
 ANSWERS = CLEAN.assign(wheeze=CLEAN["wheeze"].map({0: "No", 1: " yes"}), id="child " + CLEAN["id"].astype(str))
 SHOUTED = CLEAN.rename(columns=lambda name: f" {name.upper()} ")
@@ -77,8 +79,14 @@ def changed(column, row, value):
         (text(changed("smoke", 2, "n.d.")), r"'smoke' looks numeric but has 'n.d.' at line 4"),
         (text(changed("smoke", 2, "__import__('os')")), "looks numeric"),
         (text(changed("smoke", 2, "1,5")), "both decimal marks"),
-        (text(CLEAN.assign(age=CLEAN["age"].map("{:.3f}".format).str.replace(".", ","))), "decimal mark or a thousands separator"),
-        (text(CLEAN.assign(age=CLEAN["age"].map({9.25: "start", 10.25: "a", 11.25: "b", 12.25: "end"}))), "order of the times"),
+        (
+            text(ANSWERS.assign(age=CLEAN["age"].map("{:.3f}".format).str.replace(".", ","))),
+            "decimal mark or a thousands separator",
+        ),
+        (
+            text(CLEAN.assign(age=CLEAN["age"].map({9.25: "start", 10.25: "a", 11.25: "b", 12.25: "end"}))),
+            "order of the times",
+        ),
         (text(CLEAN.assign(smoke=CLEAN["age"] * 2)), "'smoke' is aliased"),
         (text(CLEAN.assign(smoke=np.nan)), "'smoke' has no values"),
         (text(CLEAN.rename(columns={"smoke": "smokes"})), "unknown column 'smoke'; did you mean 'smokes'"),
@@ -112,7 +120,9 @@ def test_the_order_of_text_levels_is_asked_for():
 
 
 def test_labelled_codes_are_not_taken_for_numbers_unasked(tmp_path):
-    pyreadstat.write_dta(CLEAN, str(tmp_path / "d.dta"), variable_value_labels={"smoke": {0: "none", 1: "some", 2: "much"}})
+    pyreadstat.write_dta(
+        CLEAN, str(tmp_path / "d.dta"), variable_value_labels={"smoke": {0: "none", 1: "some", 2: "much"}}
+    )
     with pytest.raises(InputError, match=r"C\(smoke\) for categories"):
         geesim.fit(tmp_path / "d.dta", FORMULA, **OPTIONS)
     assert "2 = much" in str(geesim.fit(tmp_path / "d.dta", "wheeze ~ I(smoke)", cluster="id"))

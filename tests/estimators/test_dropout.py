@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+import textbook
 from scipy.special import expit
 
 import geesim
-import textbook
 from geesim.batch import Batch
 from geesim.estimators.limits import large_sample
 from geesim.estimators.nonignorable import offset
@@ -20,8 +20,16 @@ def with_dropout_model(data):
     data = data.assign(previous=data.groupby("cluster")["y"].shift(), stays=data["y"].notna() * 1.0)
     at_risk = data[data["previous"].notna()]
     model = smf.logit("stays ~ previous + arm", at_risk).fit(disp=False, tol=1e-12)
-    scores = at_risk[[]].join(at_risk["cluster"]).assign(**dict(zip("abc", model.model.score_obs(model.params).T, strict=True)))
-    return model, data.assign(stay=model.predict(at_risk)).fillna({"stay": 1.0}), scores.groupby("cluster").sum().to_numpy()
+    scores = (
+        at_risk[[]]
+        .join(at_risk["cluster"])
+        .assign(**dict(zip("abc", model.model.score_obs(model.params).T, strict=True)))
+    )
+    return (
+        model,
+        data.assign(stay=model.predict(at_risk)).fillna({"stay": 1.0}),
+        scores.groupby("cluster").sum().to_numpy(),
+    )
 
 
 def projected(u, P):
@@ -31,8 +39,18 @@ def projected(u, P):
 def test_independence_is_statsmodels_with_weights():
     model, data, _ = with_dropout_model(frame(dropout=AT_RANDOM))
     seen = data.assign(w=1 / data.groupby("cluster")["stay"].cumprod()).dropna(subset="y")
-    theirs = smf.gee("y ~ arm + visit", "cluster", seen, family=sm.families.Binomial(), weights=seen["w"]).fit(ctol=1e-11)
-    ours = geesim.fit(data, "y ~ arm + visit", cluster="cluster", time="visit", method="wgee", dropout="previous + arm", covariance="known-weights")
+    theirs = smf.gee("y ~ arm + visit", "cluster", seen, family=sm.families.Binomial(), weights=seen["w"]).fit(
+        ctol=1e-11
+    )
+    ours = geesim.fit(
+        data,
+        "y ~ arm + visit",
+        cluster="cluster",
+        time="visit",
+        method="wgee",
+        dropout="previous + arm",
+        covariance="known-weights",
+    )
     np.testing.assert_allclose(ours.table()[["estimate", "se"]].T, [theirs.params, theirs.bse], atol=1e-7)
     np.testing.assert_allclose(ours.dropout_model()[["estimate", "se"]].T, [-model.params, model.bse], atol=1e-5)
     assert ours.diagnostics["max_weight"] == pytest.approx(seen["w"].max())
@@ -45,7 +63,11 @@ def test_weighted_equation_and_sandwich(weights):
     fit = geesim.fit(data, "y ~ arm + visit", cluster="cluster", time="visit", **options)
     R, u, bread = fit.working_correlation().to_numpy(), [], 0
     for _, rows in data.groupby("cluster"):
-        X, seen, stay = np.column_stack([np.ones(4), rows[["arm", "visit"]]]), rows["y"].notna().to_numpy(), rows["stay"].to_numpy()
+        X, seen, stay = (
+            np.column_stack([np.ones(4), rows[["arm", "visit"]]]),
+            rows["y"].notna().to_numpy(),
+            rows["stay"].to_numpy(),
+        )
         mu = expit(X @ fit.estimates.to_numpy())
         sd, e = np.sqrt(mu * (1 - mu)), np.nan_to_num(rows["y"] - mu)
         span, delta = np.ones(4, bool), seen / np.cumprod(stay)
@@ -131,7 +153,9 @@ def test_an_auxiliary_covariate_removes_bias_and_adds_precision():
     covariates = {"arm": ARM, "V": {"given_outcomes": {"all": 0.05, "none": 0.9, "mixed": 0.4}}}
 
     def limits(leaving, **options):
-        source = process(covariates=covariates, dropout={"model": "V", "coefficients": {"Intercept": -1.5, "V": leaving}})
+        source = process(
+            covariates=covariates, dropout={"model": "V", "coefficients": {"Intercept": -1.5, "V": leaving}}
+        )
         return large_sample(method(source, method="efficient", **options), *source.expected())
 
     assert abs(limits(1.0, dropout="previous").values[0, 2] - 0.1) > 0.01
@@ -147,12 +171,16 @@ def test_the_offset_has_the_corrected_sign():
 def test_the_true_sensitivity_parameter_removes_the_bias(name):
     leaving = {"model": "previous + current", "coefficients": {"Intercept": -2.0, "previous": 0.5, "current": 1.0}}
     source, truth = process(clusters=1500, dropout=leaving), np.array([-0.6, 0.4, 0.1])
-    wrong, right = (simulate(source, 500, method=name, dropout="C(visit) + previous + arm", current=c) for c in (0.0, 1.0))
+    wrong, right = (
+        simulate(source, 500, method=name, dropout="C(visit) + previous + arm", current=c) for c in (0.0, 1.0)
+    )
     spread = right.estimates.std(axis=0)
     assert (wrong.estimates.mean(axis=0) - truth)[2] < -2 * spread[2]
     assert np.all(np.abs(right.estimates.mean(axis=0) - truth) < 4 * spread / np.sqrt(500))
     np.testing.assert_allclose(np.sqrt(np.diag(right.covariances["robust"].mean(axis=0))), spread, rtol=0.12)
-    limits = large_sample(method(source, method=name, dropout="C(visit) + previous + arm", current=1.0), *source.expected())
+    limits = large_sample(
+        method(source, method=name, dropout="C(visit) + previous + arm", current=1.0), *source.expected()
+    )
     np.testing.assert_allclose(np.diag(limits.sandwiches["robust"][0]), limits.variances[0, :3], rtol=0.01)
 
 
@@ -160,7 +188,11 @@ def test_the_true_sensitivity_parameter_removes_the_bias(name):
 @pytest.mark.parametrize("name", ["alr", "orth", "lipsitz"])
 def test_weights_remove_the_bias_of_the_odds_ratio(name, weights):
     heavy = {"model": "previous", "coefficients": {"Intercept": -2.0, "previous": 2.2}}
-    source = process(clusters=2000, log_odds_ratio={"model": "lag(visit)", "coefficients": {"Intercept": 2.5, "lag(visit)": -0.5}}, dropout=heavy)
+    source = process(
+        clusters=2000,
+        log_odds_ratio={"model": "lag(visit)", "coefficients": {"Intercept": 2.5, "lag(visit)": -0.5}},
+        dropout=heavy,
+    )
     truth, errors = np.array([-0.6, 0.4, 0.1, 2.5, -0.5]), []
     for options in ({}, {"dropout": "previous", "weights": weights}):
         estimates = simulate(source, 300, method=name, association="lag(visit)", **options).estimates
@@ -172,7 +204,10 @@ def test_weights_remove_the_bias_of_the_odds_ratio(name, weights):
 def test_true_weights_are_unbiased_under_nonignorable_dropout_only_when_both_equations_have_them():
     leaving = {"model": "previous + current", "coefficients": {"Intercept": -2.0, "previous": 2.0, "current": 0.5}}
     source = process(dropout=leaving)
-    both, mean = (large_sample(method(source, method="prentice", dropout="true", weighted=w), *source.expected()) for w in ("both", "mean"))
+    both, mean = (
+        large_sample(method(source, method="prentice", dropout="true", weighted=w), *source.expected())
+        for w in ("both", "mean")
+    )
     np.testing.assert_allclose(both.values[0, :4], [-0.6, 0.4, 0.1, 0.3], atol=1e-9)
     np.testing.assert_allclose(mean.values[0, :3], [-0.6, 0.4, 0.1], atol=1e-9)
     assert abs(mean.values[0, 3] - 0.3) > 0.01

@@ -1,4 +1,5 @@
-"""What must hold for all methods: invariances, standard errors that match the spread, limits, and failure as a result."""
+"""What must hold for all methods: invariances, standard errors that match the spread, limits, and failure as a result.
+"""
 
 import numpy as np
 import pandas as pd
@@ -52,12 +53,27 @@ ORDINAL = [
 ORDINAL_WEIGHTED = [{"method": name, "dropout": "previous"} for name in ("wgee", "alr", "orth")]
 ORDINAL_LEAVING = {"model": "previous", "coefficients": {"Intercept": -2.5, "previous": 0.5}}
 CASES = [
-    *(({"log_odds_ratio": log_or(), "size": [2, 4], "mean": "arm", "coefficients": {"Intercept": -0.6, "arm": 0.4}}, o) for o in UNWEIGHTED),
+    *(
+        (
+            {
+                "log_odds_ratio": log_or(),
+                "size": [2, 4],
+                "mean": "arm",
+                "coefficients": {"Intercept": -0.6, "arm": 0.4},
+            },
+            o,
+        )
+        for o in UNWEIGHTED
+    ),
     *(({"log_odds_ratio": log_or(), "size": [3, 4], "dropout": AT_RANDOM}, o) for o in WEIGHTED),
     *((ordinal(size=[2, 3]), o) for o in ORDINAL),
     *((ordinal(dropout=ORDINAL_LEAVING), o) for o in ORDINAL_WEIGHTED),
 ]
-every_case = pytest.mark.parametrize(("design", "options"), CASES, ids=[("ordinal " * ("cutpoints" in d)) + " ".join(map(str, o.values())) for d, o in CASES])
+every_case = pytest.mark.parametrize(
+    ("design", "options"),
+    CASES,
+    ids=[("ordinal " * ("cutpoints" in d)) + " ".join(map(str, o.values())) for d, o in CASES],
+)
 
 
 def test_the_cases_cover_every_method():
@@ -86,7 +102,16 @@ def test_counts_rows_and_company_change_nothing(design, options):
     together = method(source, covariance=covariances, **options).fit(Batch((panel,), 5))
     rows = source.frame(source.rows(7, 0, panel, 3)).sample(frac=1, random_state=1)
     formula, family = f"y ~ {source.settings.outcome.mean}", source.layout.family
-    alone = geesim.fit(rows, formula, cluster="cluster", time="visit", family=family, covariance=covariances, absent="unplanned", **options)
+    alone = geesim.fit(
+        rows,
+        formula,
+        cluster="cluster",
+        time="visit",
+        family=family,
+        covariance=covariances,
+        absent="unplanned",
+        **options,
+    )
     assert alone.converged
     np.testing.assert_allclose(alone.estimates, together.estimates[3], atol=1e-6)
     for name in covariances:
@@ -96,7 +121,9 @@ def test_counts_rows_and_company_change_nothing(design, options):
 @pytest.mark.parametrize("options", [*UNWEIGHTED, *(o for o in WEIGHTED if o["dropout"] != "saturated")], ids=str)
 @pytest.mark.parametrize("covariate", [DOSE, {"bernoulli": 0.5}], ids=["continuous", "discrete"])
 def test_a_batch_of_rows_fits_each_replicate_on_its_own(options, covariate):
-    source = process(clusters=150, size=[3, 8], covariates={"arm": covariate}, log_odds_ratio=log_or(0.5), dropout={"missing": 0.15})
+    source = process(
+        clusters=150, size=[3, 8], covariates={"arm": covariate}, log_odds_ratio=log_or(0.5), dropout={"missing": 0.15}
+    )
     assert not source.counted
     panel, estimator = source.draw(7, 0, 3)[0], method(source, covariance=["bc2"], **options)
     together, alone = estimator.fit(Batch((panel,), 3)), estimator.fit(Batch((select(panel, slice(1, 2)),), 1))
@@ -107,7 +134,9 @@ def test_a_batch_of_rows_fits_each_replicate_on_its_own(options, covariate):
 
 
 @pytest.mark.parametrize(
-    "options", [*ORDER_FREE, *({"family": "ordinal", **o} for o in ORDINAL if o.get("working") in (None, "exchangeable"))], ids=str
+    "options",
+    [*ORDER_FREE, *({"family": "ordinal", **o} for o in ORDINAL if o.get("working") in (None, "exchangeable"))],
+    ids=str,
 )
 @settings(max_examples=4)
 @given(st.integers(0, 1000))
@@ -117,7 +146,9 @@ def test_neither_the_order_of_members_nor_their_classes_matter(options, seed):
     design = ordinal(size=[1, 3, 6]) if "family" in options else {"size": [1, 3, 6], "log_odds_ratio": log_or(0.7)}
     data = frame(seed, clusters=120, **design).assign(x=lambda rows: rng.integers(2, size=len(rows)))
     changed = data.assign(x=data["x"] + 1e-11 * rng.random(len(data))).sample(frac=1, random_state=seed)
-    first, second = (geesim.fit(rows, "y ~ arm + x", cluster="cluster", covariance="bc2", **options) for rows in (data, changed))
+    first, second = (
+        geesim.fit(rows, "y ~ arm + x", cluster="cluster", covariance="bc2", **options) for rows in (data, changed)
+    )
     assert first.converged
     np.testing.assert_allclose(second.table(), first.table(), atol=1e-6)
 
@@ -135,7 +166,9 @@ def test_the_limit_of_independence_gee_under_dropout_by_hand():
 def test_for_a_biased_estimator_the_sandwich_is_not_the_spread():
     source = process(clusters=3000, dropout=AT_RANDOM)
     limits = large_sample(method(source, method="lipsitz"), *source.expected())
-    assert simulate(source, 3000, method="lipsitz").estimates[:, 3].var() == pytest.approx(limits.variances[0, 3], rel=0.1)
+    assert simulate(source, 3000, method="lipsitz").estimates[:, 3].var() == pytest.approx(
+        limits.variances[0, 3], rel=0.1
+    )
     assert limits.sandwiches["robust"][0, 3, 3] > 1.25 * limits.variances[0, 3]
 
 
@@ -151,7 +184,12 @@ def pairs_of(*patterns):
         (pairs_of((0, 0), (0, 0)), "y ~ 1", {}, "diverged"),
         (pairs_of((1, 1), (0, 0)), "y ~ 1", {"method": "alr"}, "infinite-odds-ratio"),
         (pairs_of((1, 1), (0, 0)), "y ~ 1", {"working": "exchangeable"}, "not-positive-definite"),
-        (pairs_of((0, 1), *[(1, 1), (0, 0)] * 9).assign(z=lambda d: d.x * (2 * d.visit - 1)), "y ~ offset(3 * z)", {"method": "prentice", "pair_variance": "reduced"}, "out-of-range"),
+        (
+            pairs_of((0, 1), *[(1, 1), (0, 0)] * 9).assign(z=lambda d: d.x * (2 * d.visit - 1)),
+            "y ~ offset(3 * z)",
+            {"method": "prentice", "pair_variance": "reduced"},
+            "out-of-range",
+        ),
         (pairs_of((1, 1), (2, 2), (3, 3)), "y ~ 1", {"method": "orth", "family": "ordinal"}, "infinite-odds-ratio"),
         (pairs_of((1, 3), (3, 3), (1, 1)), "y ~ 1", {"family": "ordinal", "levels": [1, 2, 3]}, "empty-level"),
         (pairs_of((1, 0), (0, 1), (1, 1)), "y ~ I(cluster == 0)", {"covariance": "bc2"}, "no-standard-error"),

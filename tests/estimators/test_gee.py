@@ -5,17 +5,24 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+import textbook
 from scipy.special import expit
 
 import geesim
-import textbook
 from geesim.families import FAMILIES
 from support import AT_RANDOM, frame
 
 FIXED = [[1, 0.3, 0.2, 0.1], [0.3, 1, 0.3, 0.2], [0.2, 0.3, 1, 0.3], [0.1, 0.2, 0.3, 1]]
 STRUCTURES = [{"working": w} for w in ("independence", "exchangeable", "ar1", "unstructured")]
 STRUCTURES += [{"working": "m-dependent", "lags": 2}, {"working": "fixed", "matrix": FIXED}]
-LINKS = {"logit": "Logit", "probit": "Probit", "cloglog": "CLogLog", "log": "Log", "identity": "Identity", "inverse": "InversePower"}
+LINKS = {
+    "logit": "Logit",
+    "probit": "Probit",
+    "cloglog": "CLogLog",
+    "log": "Log",
+    "identity": "Identity",
+    "inverse": "InversePower",
+}
 
 
 def unbalanced(family):
@@ -29,18 +36,28 @@ def unbalanced(family):
         "gaussian": 5 * level + rng.normal(size=len(x)),
         "gamma": rng.gamma(4, level),
     }
-    return pd.DataFrame({"cluster": cluster, "x": x, "g": np.array(list("abc"))[cluster % 3], "years": years, "y": draws[family] * 1.0})
+    return pd.DataFrame(
+        {"cluster": cluster, "x": x, "g": np.array(list("abc"))[cluster % 3], "years": years, "y": draws[family] * 1.0}
+    )
 
 
 @pytest.mark.filterwarnings("ignore:The .* link function")
 @pytest.mark.parametrize("working", ["independence", "exchangeable"])
 @pytest.mark.parametrize(
-    ("family", "link"), [(name, link) for name, family in FAMILIES.items() if name != "ordinal" for link in family.links]
+    ("family", "link"),
+    [(name, link) for name, family in FAMILIES.items() if name != "ordinal" for link in family.links],
 )
 def test_statsmodels_agrees(family, link, working):
     data, offset = unbalanced(family), (family, link) == ("poisson", "log")
     ours = geesim.fit(
-        data, "y ~ x + g", cluster="cluster", family=family, link=link, working=working, covariance=["robust", "model", "bc2"], offset="log(years)" if offset else None
+        data,
+        "y ~ x + g",
+        cluster="cluster",
+        family=family,
+        link=link,
+        working=working,
+        covariance=["robust", "model", "bc2"],
+        offset="log(years)" if offset else None,
     )
     model = smf.gee(
         "y ~ x + g",
@@ -108,7 +125,9 @@ def test_every_structure_solves_its_equation_across_gaps(options):
         pieces.append((X * sd[:, None] ** 2, R[np.ix_(visit - 1, visit - 1)] * np.outer(sd, sd), y - mu))
     np.testing.assert_allclose(textbook.corrected_scores(pieces)[0].sum(axis=0), 0, atol=1e-6)
     for name in names:
-        np.testing.assert_allclose(fit.covariance(name), textbook.sandwich(*textbook.corrected_scores(pieces, name)), rtol=1e-7)
+        np.testing.assert_allclose(
+            fit.covariance(name), textbook.sandwich(*textbook.corrected_scores(pieces, name)), rtol=1e-7
+        )
 
 
 @pytest.mark.parametrize(("scale", "shift"), [(1e-7, 0), (1e7, 0), (1, 2000)])
@@ -118,14 +137,21 @@ def test_the_units_of_a_covariate_do_not_matter(scale, shift):
         geesim.fit(table, "y ~ x", cluster="cluster", working="exchangeable", covariance="bc1")
         for table in (data, data.assign(x=data["x"] * scale + shift))
     )
-    np.testing.assert_allclose(moved.table().loc["x", ["estimate", "se"]] * scale, plain.table().loc["x", ["estimate", "se"]], rtol=1e-6)
+    np.testing.assert_allclose(
+        moved.table().loc["x", ["estimate", "se"]] * scale, plain.table().loc["x", ["estimate", "se"]], rtol=1e-6
+    )
 
 
 @pytest.mark.parametrize("order", [1, 2])
 def test_transition_model_is_a_regression_on_earlier_visits(order):
     data = frame(size=5, missed={"missing": 0.1})
-    lags = {name: data.groupby("cluster")["y"].shift(lag) for lag, name in enumerate(["previous", "previous2"][:order], start=1)}
+    lags = {
+        name: data.groupby("cluster")["y"].shift(lag)
+        for lag, name in enumerate(["previous", "previous2"][:order], start=1)
+    }
     theirs = smf.logit(f"y ~ arm + {' + '.join(lags)}", data.assign(**lags)).fit(disp=False)
-    ours = geesim.fit(data.dropna(), "y ~ arm", cluster="cluster", time="visit", method="transition", order=order, covariance="model")
+    ours = geesim.fit(
+        data.dropna(), "y ~ arm", cluster="cluster", time="visit", method="transition", order=order, covariance="model"
+    )
     np.testing.assert_allclose(ours.table()[["estimate", "se"]].T, [theirs.params, theirs.bse], atol=1e-7)
     assert ours.counts["observations"] == theirs.nobs

@@ -2,11 +2,11 @@ import itertools
 
 import numpy as np
 import pytest
+import textbook
 from scipy.special import expit
 from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import geesim
-import textbook
 from geesim.experiments import published
 from support import ARM, AT_RANDOM, DOSE, figures, frame, ordinal, process, simulate
 
@@ -37,7 +37,8 @@ def test_independence_is_statsmodels_ordered_model(link):
 
 
 @pytest.mark.parametrize(
-    ("working", "form"), [("exchangeable", None), ("exchangeable", "printed"), ("ar1", None), ("ar1", "printed"), ("unstructured", None)]
+    ("working", "form"),
+    [("exchangeable", None), ("exchangeable", "printed"), ("ar1", None), ("ar1", "printed"), ("unstructured", None)],
 )
 def test_gee_solves_lipsitz_kim_and_zhaos_equation(working, form):
     data = frame(**UNEQUAL | {"clusters": 300})
@@ -50,7 +51,9 @@ def test_gee_solves_lipsitz_kim_and_zhaos_equation(working, form):
         parts.append(((D / sd[..., None]).reshape(-1, 4), (y - pi) / sd, M, visit))
         for j, k in itertools.combinations(range(len(y)), 2):
             products.setdefault((visit[j], visit[k]), []).append(np.outer(parts[-1][1][j], parts[-1][1][k]))
-    everything, adjacent = ([x for (s, t), own in products.items() if keep(t - s) for x in own] for keep in (bool, lambda d: d == 1))
+    everything, adjacent = (
+        [x for (s, t), own in products.items() if keep(t - s) for x in own] for keep in (bool, lambda d: d == 1)
+    )
     B, L = sum(everything) / (len(everything) - 2), sum(adjacent) / (len(adjacent) - 3 * 2)
     step = L if form else np.linalg.solve(np.mean([m for part in parts for m in part[2]], axis=0), L)
 
@@ -61,15 +64,22 @@ def test_gee_solves_lipsitz_kim_and_zhaos_equation(working, form):
             return sum(products[s, t]) / (len(products[s, t]) - 2)
         return L @ np.linalg.matrix_power(step, t - s - 1) if working == "ar1" else B if form else (B + B.T) / 2
 
-    pieces = [(D, np.block([[M[j] if s == t else block(s, t) for t in visit] for j, s in enumerate(visit)]), e.ravel()) for D, e, M, visit in parts]
+    pieces = [
+        (D, np.block([[M[j] if s == t else block(s, t) for t in visit] for j, s in enumerate(visit)]), e.ravel())
+        for D, e, M, visit in parts
+    ]
     np.testing.assert_allclose(textbook.corrected_scores(pieces)[0].sum(axis=0), 0, atol=1e-5)
-    np.testing.assert_allclose(fitted.covariance(), textbook.sandwich(*textbook.corrected_scores(pieces, "bc2")), atol=1e-9)
+    np.testing.assert_allclose(
+        fitted.covariance(), textbook.sandwich(*textbook.corrected_scores(pieces, "bc2")), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("name", ["alr", "orth"])
 def test_pair_methods_solve_the_dissertations_equations(name):
     data = frame(**UNEQUAL)
-    fitted = fit(data, method=name, association="lag(visit)", covariance=["bc1", "heagerty-zeger"][: 1 + (name == "alr")])
+    fitted = fit(
+        data, method=name, association="lag(visit)", covariance=["bc1", "heagerty-zeger"][: 1 + (name == "alr")]
+    )
     theta, means, pairs, conditional = fitted.estimates.to_numpy(), [], [], 0
     cuts = list(itertools.product(range(2), repeat=2))
     for mu, D, y, visit in cumulative(data, theta):
@@ -86,7 +96,11 @@ def test_pair_methods_solve_the_dissertations_equations(name):
                 return np.array([textbook.pair_residual("orth", u[c], v[d], a[c], b[d], p[c, d]) for c, d in cuts])
 
             table = np.diff(np.diff(np.block([[p, mu[j][:, None]], [mu[k], 1]]), axis=0, prepend=0), axis=1, prepend=0)
-            every = [(table[c, d], residuals(np.arange(2) >= c, 1.0 * (np.arange(2) >= d))[:, 0]) for c in range(3) for d in range(3)]
+            every = [
+                (table[c, d], residuals(np.arange(2) >= c, 1.0 * (np.arange(2) >= d))[:, 0])
+                for c in range(3)
+                for d in range(3)
+            ]
             block, own = sum(chance * np.outer(t, t) for chance, t in every), residuals(y[j], y[k])
             P[4 * i : 4 * i + 4, 4 * i : 4 * i + 4] = block if name == "orth" else np.diag(np.diag(block))
             S, T = np.vstack([S, np.outer(own[:, 1], z)]), [*T, *own[:, 0]]
@@ -98,7 +112,9 @@ def test_pair_methods_solve_the_dissertations_equations(name):
         pairs.append((S, P, np.array(T)))
     for pieces, own in ((means, slice(0, 4)), (pairs, slice(4, 6))):
         np.testing.assert_allclose(textbook.corrected_scores(pieces)[0].sum(axis=0), 0, atol=1e-5)
-        np.testing.assert_allclose(fitted.covariance().iloc[own, own], textbook.sandwich(*textbook.corrected_scores(pieces, "bc1")), atol=1e-8)
+        np.testing.assert_allclose(
+            fitted.covariance().iloc[own, own], textbook.sandwich(*textbook.corrected_scores(pieces, "bc1")), atol=1e-8
+        )
     if name == "alr":
         expected = textbook.sandwich(textbook.corrected_scores(pairs)[0], conditional)
         np.testing.assert_allclose(fitted.covariance("heagerty-zeger").iloc[4:, 4:], expected, atol=1e-8)
@@ -125,11 +141,16 @@ def test_alr_has_the_asymptotic_spread_of_the_dissertations_design():
 )
 def test_two_levels_give_the_binary_fit(options):
     data = frame(dropout=AT_RANDOM)
-    binary, levels = fit(data, family="binomial", covariance="bc2", **options), fit(data.assign(y=2 - data["y"]), covariance="bc2", **options)
+    binary, levels = (
+        fit(data, family="binomial", covariance="bc2", **options),
+        fit(data.assign(y=2 - data["y"]), covariance="bc2", **options),
+    )
     np.testing.assert_allclose(levels.table(), binary.table(), atol=1e-7)
 
 
-@pytest.mark.parametrize("options", [{"method": "gee", "working": "exchangeable"}, {"method": "alr"}, {"method": "orth"}], ids=str)
+@pytest.mark.parametrize(
+    "options", [{"method": "gee", "working": "exchangeable"}, {"method": "alr"}, {"method": "orth"}], ids=str
+)
 def test_five_widely_spaced_levels_fit_cleanly(options):
     wide = ordinal(clusters=500, cutpoints=[-3, -1, 1, 3], covariates={"x": DOSE}, mean="x", coefficients={"x": 1.0})
     fits = simulate(process(**wide), 10, **options)

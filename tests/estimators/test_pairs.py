@@ -2,11 +2,11 @@ import itertools
 
 import numpy as np
 import pytest
+import textbook
 from scipy.optimize import approx_fprime, minimize
 from scipy.special import expit
 
 import geesim
-import textbook
 from geesim.estimators.gee2 import _subsets, working_moments
 from geesim.estimators.lambdas import exchangeable_lambda
 from geesim.mixtures import MIXTURES
@@ -64,7 +64,9 @@ def test_lambda_by_moments_is_equation_11():
     q = [T / np.sqrt(np.diag(P)) for _, (_, P, T, _) in textbook.pair_pieces(data, fitted.estimates.to_numpy(), "orth")]
     expected = sum(x.sum() ** 2 - x @ x for x in q) / sum(len(x) * (len(x) - 1) for x in q)
     assert fitted.diagnostics["lambda"] == pytest.approx(expected)
-    np.testing.assert_allclose(fit(data, method="orth", association="lag(visit)", lambda_=expected).table(), fitted.table(), atol=1e-7)
+    np.testing.assert_allclose(
+        fit(data, method="orth", association="lag(visit)", lambda_=expected).table(), fitted.table(), atol=1e-7
+    )
 
 
 def test_the_beta_binomial_lambda_has_its_closed_form():
@@ -90,7 +92,9 @@ def log_likelihood(data, theta, scale, divided):
 def test_pairwise_likelihood_is_stationary(form, divided, scale):
     data = frame(**UNEQUAL)
     theta = fit(data, method="pairwise-likelihood", form=form, scale=scale).estimates.to_numpy()
-    for_beta, for_alpha = (approx_fprime(theta, lambda t, d=d: log_likelihood(data, t, scale, d), 1e-7) for d in divided)
+    for_beta, for_alpha = (
+        approx_fprime(theta, lambda t, d=d: log_likelihood(data, t, scale, d), 1e-7) for d in divided
+    )
     np.testing.assert_allclose([*for_beta[:3], for_alpha[3]], 0, atol=1e-3)
 
 
@@ -98,7 +102,9 @@ def test_alr_is_orth_at_lambda_zero_and_solves_kuk_and_notts_equation():
     data = frame(**UNEQUAL)
     alr = fit(data, method="alr", covariance="bc2")
     np.testing.assert_allclose(fit(data, method="orth", lambda_=0, covariance="bc2").table(), alr.table(), atol=1e-8)
-    assert approx_fprime(alr.estimates.to_numpy(), lambda t: log_likelihood(data, t, "log-odds-ratio", 0), 1e-7)[3] == pytest.approx(0, abs=1e-4)
+    assert approx_fprime(alr.estimates.to_numpy(), lambda t: log_likelihood(data, t, "log-odds-ratio", 0), 1e-7)[
+        3
+    ] == pytest.approx(0, abs=1e-4)
 
 
 def test_gee2_on_pairs_is_maximum_likelihood():
@@ -110,8 +116,13 @@ def test_gee2_on_pairs_is_maximum_likelihood():
 def cells_of(moments, members, n):
     """The table of some members, by inclusion and exclusion."""
     for cell in itertools.product((0, 1), repeat=len(members)):
-        above = (other for other in itertools.product((0, 1), repeat=len(members)) if np.all(np.less_equal(cell, other)))
-        yield cell, sum((-1) ** (sum(o) - sum(cell)) * moments[_subsets(n)[tuple(np.compress(o, members))]] for o in above)
+        above = (
+            other for other in itertools.product((0, 1), repeat=len(members)) if np.all(np.less_equal(cell, other))
+        )
+        yield (
+            cell,
+            sum((-1) ** (sum(o) - sum(cell)) * moments[_subsets(n)[tuple(np.compress(o, members))]] for o in above),
+        )
 
 
 def test_gee2s_working_moments_have_no_higher_contrasts():
@@ -119,7 +130,9 @@ def test_gee2s_working_moments_have_no_higher_contrasts():
     p11 = np.array([textbook.both(a, b, 1.5) for a, b in itertools.combinations(mu, 2)])
     moments = working_moments(mu[None, None], p11[None, None])[0][0, 0]
     for members in (*itertools.combinations(range(5), 3), *itertools.combinations(range(5), 4)):
-        assert sum((-1) ** sum(cell) * np.log(p) for cell, p in cells_of(moments, members, 5)) == pytest.approx(0, abs=1e-9)
+        assert sum((-1) ** sum(cell) * np.log(p) for cell, p in cells_of(moments, members, 5)) == pytest.approx(
+            0, abs=1e-9
+        )
 
 
 def test_gee2_solves_the_joint_equation():
@@ -133,7 +146,7 @@ def test_gee2_solves_the_joint_equation():
             return np.array([*mu, *(textbook.both(mu[j], mu[k], t[3]) for j, k in pairs)])
 
         def statistic(v, pairs=pairs):
-            return np.array([*v, *(v[j] * v[k] for j, k in pairs)]) - mean(theta)  # noqa: B023
+            return np.array([*v, *(v[j] * v[k] for j, k in pairs)]) - mean(theta)
 
         moments = working_moments(mean(theta)[None, None, :n], mean(theta)[None, None, n:])[0][0, 0]
         covariance = sum(p * np.outer(statistic(cell), statistic(cell)) for cell, p in cells_of(moments, range(n), n))
@@ -159,7 +172,12 @@ def test_mmee_is_the_explicit_matrix_form(adjustment, formula):
         grown = sd * np.linalg.solve(np.eye(len(y)) - D @ np.linalg.solve(omega, D.T) @ np.linalg.inv(V), e / sd)
         product = np.outer(grown, e) if adjustment == "mmee" else (np.outer(grown, e) + np.outer(e, grown)) / 2
         pairs = list(itertools.combinations(range(len(y)), 2))
-        plain = np.reshape([textbook.pair_residual("alr", y[j], y[k], mu[j], mu[k], V[j, k] + mu[j] * mu[k]) for j, k in pairs], (-1, 2))
-        pieces.append((plain[:, 1:], np.diag(plain[:, 1]), plain[:, 0] + [product[j, k] - e[j] * e[k] for j, k in pairs]))
+        plain = np.reshape(
+            [textbook.pair_residual("alr", y[j], y[k], mu[j], mu[k], V[j, k] + mu[j] * mu[k]) for j, k in pairs],
+            (-1, 2),
+        )
+        pieces.append(
+            (plain[:, 1:], np.diag(plain[:, 1]), plain[:, 0] + [product[j, k] - e[j] * e[k] for j, k in pairs])
+        )
     assert textbook.corrected_scores(pieces)[0].sum() == pytest.approx(0, abs=1e-6)
     assert fitted.se.iloc[3] ** 2 == pytest.approx(textbook.sandwich(*textbook.corrected_scores(pieces, "bc2")).item())

@@ -29,7 +29,9 @@ def test_check_gives_means_association_missing_and_cost(tmp_path):
 
 
 def test_check_shows_the_range_that_the_copula_attains():
-    wide = ordinal(generator="copula", correlation={"value": 0.5}, covariates={"x": DOSE}, mean="x", coefficients={"x": 1.5})
+    wide = ordinal(
+        generator="copula", correlation={"value": 0.5}, covariates={"x": DOSE}, mean="x", coefficients={"x": 1.5}
+    )
     row = geesim.check(study(**wide)).set_index("quantity").loc["correlation"]
     assert row["requested_min"] == 0.5
     assert row["attained_min"] < 0.45 and 0.49 < row["attained_max"] < 0.51
@@ -37,7 +39,11 @@ def test_check_shows_the_range_that_the_copula_attains():
 
 def test_limit_agrees_with_a_run_in_every_measure(tmp_path):
     estimators = {"GEE": {"method": "gee"}, "W": {"method": "wgee", "dropout": "previous", "working": "exchangeable"}}
-    top = {"replicates": 3000, "summary": {"reference": "W", "levels": [0.95, 0.8]}, "estimands": {"d": {"contrast": {"arm": 1, "visit": 2}}}}
+    top = {
+        "replicates": 3000,
+        "summary": {"reference": "W", "levels": [0.95, 0.8]},
+        "estimands": {"d": {"contrast": {"arm": 1, "visit": 2}}},
+    }
     planned = study(estimators, top, clusters=3000, dropout=AT_RANDOM)
     limits, summary = geesim.limit(planned), geesim.run(planned, tmp_path, report=False, quiet=True)
     assert list(limits.columns) == list(summary.columns)

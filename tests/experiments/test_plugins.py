@@ -10,7 +10,9 @@ QUICK = {"report": False, "quiet": True, "workers": 1}
 
 
 def plugged(function, replicates=30, **options):
-    return study({"Mine": {"method": "python", "function": function, **options}}, {"replicates": replicates}, dropout=AT_RANDOM)
+    return study(
+        {"Mine": {"method": "python", "function": function, **options}}, {"replicates": replicates}, dropout=AT_RANDOM
+    )
 
 
 def test_the_examples(tmp_path):
@@ -24,7 +26,9 @@ def test_the_examples(tmp_path):
 
 def test_a_plug_in_gets_the_printed_sample(tmp_path):
     def position_weighted(data, power):
-        return pd.DataFrame({"parameter": ["sum"], "estimate": [(data["y"] * data["cluster"] ** power).sum()], "se": [1.0]})
+        return pd.DataFrame(
+            {"parameter": ["sum"], "estimate": [(data["y"] * data["cluster"] ** power).sum()], "se": [1.0]}
+        )
 
     planned = plugged(position_weighted, options={"power": 2})
     geesim.run(planned, tmp_path, **QUICK)
@@ -37,12 +41,18 @@ def test_an_exception_is_a_counted_failure_with_its_message(tmp_path, batched):
         first = y[:, 0, 0] if batched else y["y"].to_numpy()[:1]
         if first.any():
             raise ValueError("the first\nis an event")
-        return {"arm": (first, first + 1)} if batched else pd.DataFrame({"parameter": ["arm"], "estimate": first, "se": 1.0})
+        return (
+            {"arm": (first, first + 1)}
+            if batched
+            else pd.DataFrame({"parameter": ["arm"], "estimate": first, "se": 1.0})
+        )
 
     planned = plugged(first_outcome, batched=batched)
     summary = geesim.run(planned, tmp_path, **QUICK)
     events = [bool(geesim.sample(planned, 0, r).at[0, "y"]) for r in range(30)]
-    assert stored(tmp_path)["status"].tolist() == ["error: ValueError: the first is an event" if e else "converged" for e in events]
+    assert stored(tmp_path)["status"].tolist() == [
+        "error: ValueError: the first is an event" if e else "converged" for e in events
+    ]
     assert set(summary["failed"]) == {sum(events)}
     assert pd.read_csv(tmp_path / "failures.csv")["count"].tolist() == [sum(events)]
 
@@ -81,7 +91,11 @@ def test_a_batched_ordinal_generator(tmp_path):
 
 @pytest.mark.parametrize(
     ("function", "message"),
-    [(lambda design, rng: design["mean"], "only the outcomes"), (lambda design, rng: [1], "returned the shape"), (lambda design, rng: 1 / 0, "ZeroDivisionError")],
+    [
+        (lambda design, rng: design["mean"], "only the outcomes"),
+        (lambda design, rng: [1], "returned the shape"),
+        (lambda design, rng: 1 / 0, "ZeroDivisionError"),
+    ],
 )
 def test_a_faulty_generator_is_refused_before_the_run(tmp_path, function, message):
     with pytest.raises(InputError, match=message):

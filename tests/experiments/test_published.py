@@ -17,7 +17,10 @@ def test_a_short_rerun_agrees_with_print(tmp_path, name):
     ok = found.query("status == 'ok' and verdict != 'not computed'")
     assert (ok["verdict"] == "agrees").mean() >= (1 if name in ("lecture-examples", "qaqish-orth") else 0.98)
     assert (found["verdict"] == "not computed").sum() == {"qaqish-orth": 43, "chowdhury-sinha": 15}.get(name, 0)
-    printed, written = published.find(name).printed(), pd.read_csv(tmp_path / name / "comparison.csv", dtype=str, keep_default_na=False)
+    printed, written = (
+        published.find(name).printed(),
+        pd.read_csv(tmp_path / name / "comparison.csv", dtype=str, keep_default_na=False),
+    )
     assert list(written.columns) == [*printed.columns, "ours", "mcse", "z", "verdict"]
     pd.testing.assert_frame_equal(written[printed.columns], printed)
     page = (tmp_path / name / "report.html").read_text()

@@ -15,9 +15,23 @@ import geesim
 from geesim import InputError, RunError, StudyWarning
 from geesim.experiments import tasks
 from geesim.results.store import lock
-from support import AT_RANDOM, EXAMPLES, SHARED, assert_same_replicates, figures, files, snapshot, stored, study, write_study
+from support import (
+    AT_RANDOM,
+    EXAMPLES,
+    SHARED,
+    assert_same_replicates,
+    figures,
+    files,
+    snapshot,
+    stored,
+    study,
+    write_study,
+)
 
-GEE, ALR = {"GEE": {"method": "gee", "working": "exchangeable"}}, {"ALR": {"method": "alr", "covariance": ["robust", "bc2"]}}
+GEE, ALR = (
+    {"GEE": {"method": "gee", "working": "exchangeable"}},
+    {"ALR": {"method": "alr", "covariance": ["robust", "bc2"]}},
+)
 QUICK = {"report": False, "quiet": True, "workers": 1}
 
 
@@ -41,14 +55,28 @@ def fits_made(monkeypatch):
 def test_the_folder_holds_what_the_manual_says(tmp_path):
     summary = geesim.run(graded(estimators=GEE | ALR), tmp_path, quiet=True)
     table = pd.read_parquet(tmp_path / "replicates")
-    assert list(table.columns) == ["scenario", "rho", "replicate", "estimator", "parameter", "covariance", "estimate", "se", "status"]
+    assert list(table.columns) == [
+        "scenario",
+        "rho",
+        "replicate",
+        "estimator",
+        "parameter",
+        "covariance",
+        "estimate",
+        "se",
+        "status",
+    ]
     assert len(table) == 2 * 200 * (4 + 2 * 4)
     assert table.loc[table["parameter"] == "rho", "se"].isna().all()
     assert len(geesim.replicates(tmp_path, 1)) == len(table) / 2
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "summary.csv"), summary, check_dtype=False)
     manifest = json.loads((tmp_path / "study.json").read_text())
-    assert manifest["format_version"] == 1 and manifest["random_streams"]["scheme"] == 1 and manifest["versions"]["numpy"]
-    assert {"report.html", "summary-arm.md", "summary-arm.tex", "zip-visit.png"} <= {path.name for path in tmp_path.rglob("*")}
+    assert (
+        manifest["format_version"] == 1 and manifest["random_streams"]["scheme"] == 1 and manifest["versions"]["numpy"]
+    )
+    assert {"report.html", "summary-arm.md", "summary-arm.tex", "zip-visit.png"} <= {
+        path.name for path in tmp_path.rglob("*")
+    }
 
 
 def test_statsmodels_gives_the_stored_fit_of_a_printed_sample(cli):
@@ -56,10 +84,20 @@ def test_statsmodels_gives_the_stored_fit_of_a_printed_sample(cli):
     cli("run", "my-study.toml", "--out", "out", "--replicates", 130, "--no-report")
     _, out, _ = cli("sample", "my-study.toml", "--scenario", 3, "--replicate", 117)
     assert out.startswith("cluster,visit,arm,time,y\n1,1,")
-    model = smf.gee("y ~ arm * time", "cluster", pd.read_csv(io.StringIO(out)).dropna(), family=sm.families.Binomial(), cov_struct=sm.cov_struct.Exchangeable())
+    model = smf.gee(
+        "y ~ arm * time",
+        "cluster",
+        pd.read_csv(io.StringIO(out)).dropna(),
+        family=sm.families.Binomial(),
+        cov_struct=sm.cov_struct.Exchangeable(),
+    )
     theirs = model.fit(ctol=1e-10)
-    ours = stored("out").query("scenario == 3 and replicate == 117 and estimator == 'Exchangeable'").set_index("parameter")
-    np.testing.assert_allclose(ours.loc[theirs.params.index, ["estimate", "se"]].T, [theirs.params, theirs.bse], atol=1e-7)
+    ours = (
+        stored("out").query("scenario == 3 and replicate == 117 and estimator == 'Exchangeable'").set_index("parameter")
+    )
+    np.testing.assert_allclose(
+        ours.loc[theirs.params.index, ["estimate", "se"]].T, [theirs.params, theirs.bse], atol=1e-7
+    )
 
 
 def test_only_new_work_is_done(tmp_path, fits_made):
@@ -83,7 +121,10 @@ def test_a_new_level_may_change_a_factors_type(tmp_path):
     for levels in ([0], [0, 0.25], [0, 0.25, {"label": "high", "value": 0.4}]):
         listed = [level if isinstance(level, dict) else {"label": level, "value": level} for level in levels]
         geesim.run(study(top={"grid": {"rho": listed}}, correlation={"value": "$rho.value"}), tmp_path, **QUICK)
-        assert stored(tmp_path)["rho"].astype(str).str.removesuffix(".0").unique().tolist() == ["0", "0.25", "high"][: len(levels)]
+        assert (
+            stored(tmp_path)["rho"].astype(str).str.removesuffix(".0").unique().tolist()
+            == ["0", "0.25", "high"][: len(levels)]
+        )
 
 
 @pytest.mark.parametrize(
@@ -93,7 +134,10 @@ def test_a_new_level_may_change_a_factors_type(tmp_path):
         (graded(replicates=100), "replicates was 200 and is now 100"),
         (graded([0.1]), r"scenario 1 \(rho = 0.3\) is no longer"),
         (graded(estimators=ALR), "estimators.GEE was set and is now unset"),
-        (graded(estimators={"GEE": {"method": "gee", "working": "ar1"}}), "GEE.working was 'exchangeable' and is now 'ar1'"),
+        (
+            graded(estimators={"GEE": {"method": "gee", "working": "ar1"}}),
+            "GEE.working was 'exchangeable' and is now 'ar1'",
+        ),
         (graded(dropout=AT_RANDOM), "dropout was unset and is now set"),
     ],
 )
@@ -123,7 +167,9 @@ def test_a_second_writer_and_a_foreign_folder_are_refused(tmp_path):
         geesim.run(graded(), tmp_path, **QUICK)
 
 
-@pytest.mark.parametrize("damage", [lambda b: b[: len(b) // 2], lambda b: b[:900] + bytes([b[900] ^ 1]) + b[901:], lambda b: b""])
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b[:900] + bytes([b[900] ^ 1]) + b[901:], lambda b: b""]
+)
 def test_a_damaged_block_is_found_and_computed_again(tmp_path, damage):
     for folder in ("sound", "hurt"):
         for replicates in (100, 200):
@@ -186,7 +232,9 @@ def test_replicates_are_added_until_the_error_is_small_enough(tmp_path):
     geesim.run(planned, tmp_path / "b", until_mcse=0.012, **QUICK | {"workers": 2})
     assert_same_replicates(tmp_path / "a", tmp_path / "b")
     with pytest.warns(StudyWarning, match="at the cap of 500"):
-        capped = geesim.run(planned, tmp_path / "c", until_mcse=1e-4, measure="coverage", parameter="arm", max_replicates=500, **QUICK)
+        capped = geesim.run(
+            planned, tmp_path / "c", until_mcse=1e-4, measure="coverage", parameter="arm", max_replicates=500, **QUICK
+        )
     assert set(capped["used"]) == {500}
     with pytest.raises(InputError, match="did you mean 'coverage'"):
         geesim.run(planned, tmp_path / "d", until_mcse=0.01, measure="cover")
@@ -203,7 +251,9 @@ def test_a_run_of_format_version_1_opens_reports_and_extends(tmp_path):
     after = stored(folder)
     pd.testing.assert_frame_equal(after.query("replicate < 20 and estimator != 'Again'").reset_index(drop=True), before)
     # The new estimator is the old one, so it shows that today's code draws the stored replicates' data.
-    np.testing.assert_allclose(*(after.loc[after["estimator"] == label, "estimate"] for label in ("GEE", "Again")), atol=1e-7)
+    np.testing.assert_allclose(
+        *(after.loc[after["estimator"] == label, "estimate"] for label in ("GEE", "Again")), atol=1e-7
+    )
 
 
 def test_a_later_format_is_refused(tmp_path):
@@ -213,13 +263,17 @@ def test_a_later_format_is_refused(tmp_path):
 
 
 def test_model_4_9_of_the_dissertation(tmp_path):
-    bias = figures(geesim.run(EXAMPLES / "three-outcomes.toml", tmp_path, replicates=40, **QUICK), "bias", estimator="ORTH")
+    bias = figures(
+        geesim.run(EXAMPLES / "three-outcomes.toml", tmp_path, replicates=40, **QUICK), "bias", estimator="ORTH"
+    )
     assert sum(name.startswith("log_or:") for name in bias.index) == 5
     assert (bias["value"].abs() < 4 * bias["mcse"]).all() and not bias["failed"].any()
 
 
 @pytest.mark.skipif(not SHARED.exists(), reason="needs the reference study files")
-@pytest.mark.parametrize(("name", "replicates"), [("dropout-trial", None), ("community-trial", None), ("ordinal-scores", 50)])
+@pytest.mark.parametrize(
+    ("name", "replicates"), [("dropout-trial", None), ("community-trial", None), ("ordinal-scores", 50)]
+)
 def test_the_reference_studies_run_as_they_are(tmp_path, name, replicates):
     summary = geesim.run(SHARED / "examples" / f"{name}.toml", tmp_path, replicates=replicates, **QUICK)
     assert figures(summary, "failure_rate")["value"].max() < 0.02

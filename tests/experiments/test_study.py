@@ -14,14 +14,30 @@ from support import ARM, EXAMPLES, ROOT, figures, log_or, ordinal, study
 TEMPLATE = (ROOT / "experiments" / "template.toml").read_text()
 MISTAKES = [
     ("replicates =", "replicats =", "unknown key 'replicats'; did you mean 'replicates'"),
-    ('working = "independence"', 'workng = "independence"', "estimators.Independence: unknown key 'workng'; did you mean 'working'"),
-    ('working = "independence"', 'working = "independance"', "Independence.working: unknown value 'independance'; did you mean 'independence'"),
+    (
+        'working = "independence"',
+        'workng = "independence"',
+        "estimators.Independence: unknown key 'workng'; did you mean 'working'",
+    ),
+    (
+        'working = "independence"',
+        'working = "independance"',
+        "Independence.working: unknown value 'independance'; did you mean 'independence'",
+    ),
     ('method = "wgee"', 'method = "wge"', "estimators.Weighted: unknown method 'wge'; did you mean 'wgee'"),
-    ('"conditional-linear"', '"conditional"', "outcome.generator: unknown generator 'conditional'; did you mean 'conditional-linear'"),
+    (
+        '"conditional-linear"',
+        '"conditional"',
+        "outcome.generator: unknown generator 'conditional'; did you mean 'conditional-linear'",
+    ),
     ('["robust"] ', '["bc4"] ', "covariance.0: unknown value 'bc4'"),
     ('"$rho" }', '"$rh" }', "outcome.correlation.value: $rh is not defined"),
     ('"$rho" }', '"$rho.low" }', "is no table"),
-    ('mean = "arm * time"', 'mean = "arm * tim"', "outcome.mean: in the formula 'arm * tim', unknown covariate 'tim'; did you mean 'time'"),
+    (
+        'mean = "arm * time"',
+        'mean = "arm * tim"',
+        "outcome.mean: in the formula 'arm * tim', unknown covariate 'tim'; did you mean 'time'",
+    ),
     ("[0, 1, 2, 3] }", "[0, 1, 2] }", "time.values has 3 entries, and needs 4"),
     (', "arm:time" = -0.2', "", "outcome.coefficients: no coefficient for 'arm:time'"),
     ('"arm:time" =', '"time:arm" =', "unknown column of 'arm * time' 'time:arm'"),
@@ -43,11 +59,19 @@ MISTAKES = [
     ("size = 4 ", "size = { unifrom = [1, 4] } ", "did you mean 'uniform'"),
     ("replicates = 1000", "replicates = 10000000000", "replicates: should be less than or equal to 100000000"),
     ("missing = 0.2 ", "missing = 0.9 ", "at most 0.750 can be missing"),
-    ('reference = "Weighted"', 'reference = "weighted"', "summary.reference: unknown estimator 'weighted'; did you mean 'Weighted'"),
+    (
+        'reference = "Weighted"',
+        'reference = "weighted"',
+        "summary.reference: unknown estimator 'weighted'; did you mean 'Weighted'",
+    ),
     ("levels = [0.95]", "levels = [95]", "summary.levels.0"),
     ("[summary]", "[estimands]\nd = { contrast = { arms = 1 } }\n[summary]", "estimands.d: unknown parameter 'arms'"),
     ("[summary]", "[missed]\nmissing = 0.1\n[summary]", "set monotone = true"),
-    ('method = "wgee"\nworking = "exchangeable"\ndropout = "previous"', 'method = "python"\nfunction = "no.py:f"', "there is no file"),
+    (
+        'method = "wgee"\nworking = "exchangeable"\ndropout = "previous"',
+        'method = "python"\nfunction = "no.py:f"',
+        "there is no file",
+    ),
 ]
 
 
@@ -84,7 +108,11 @@ def test_scenarios_cross_with_the_grid_less_the_exclusions():
     }
     estimators = {"GEE": {"method": "gee", "mean": "1 + $model.terms"}, "ALR": {"method": "alr", "when": {"K": [50]}}}
     found = specifications(study(estimators, top, clusters="$K", size="$n"))
-    assert [tuple(s.factors.values()) for s in found] == [(20, "[2, 3]", "short"), (20, "[2, 3]", "long"), (50, 4, "long")]
+    assert [tuple(s.factors.values()) for s in found] == [
+        (20, "[2, 3]", "short"),
+        (20, "[2, 3]", "long"),
+        (50, 4, "long"),
+    ]
     assert [list(s.settings["estimators"]) for s in found] == [["GEE"], ["GEE"], ["GEE", "ALR"]]
     assert found[0].settings["estimators"]["GEE"]["mean"] == "1 + arm"
 
@@ -97,11 +125,20 @@ def test_a_factor_that_nothing_reads_is_pointed_out():
 def truths(estimator, estimands=None, **changes):
     from geesim.experiments.scenario import prepared
 
-    return prepared(specifications(study({"E": estimator}, {"estimands": estimands or {}}, **changes))[0]).analyses["E"].truths
+    return (
+        prepared(specifications(study({"E": estimator}, {"estimands": estimands or {}}, **changes))[0])
+        .analyses["E"]
+        .truths
+    )
 
 
 def test_a_parameter_has_a_truth_only_when_the_fitted_model_holds():
-    assert truths({"method": "gee", "working": "exchangeable"}) == {"Intercept": -0.6, "arm": 0.4, "visit": 0.1, "rho": 0.3}
+    assert truths({"method": "gee", "working": "exchangeable"}) == {
+        "Intercept": -0.6,
+        "arm": 0.4,
+        "visit": 0.1,
+        "rho": 0.3,
+    }
     assert "rho" not in truths({"method": "gee", "working": "ar1"})
     assert "log_or:Intercept" not in truths({"method": "alr"})
     assert truths({"method": "alr", "association": "lag(visit)"}, log_odds_ratio=log_or())["log_or:lag(visit)"] == 0
@@ -114,7 +151,9 @@ def test_a_parameter_has_a_truth_only_when_the_fitted_model_holds():
 def test_estimands_give_contrasts_and_truths(tmp_path):
     estimands = {"arm": {"truth": 0.4}, "end": {"contrast": {"Intercept": 1, "visit": 4}}}
     estimators = {"Full": {"method": "gee"}, "Short": {"method": "gee", "mean": "arm"}}
-    summary = geesim.run(study(estimators, {"estimands": estimands, "replicates": 1000}), tmp_path, report=False, quiet=True)
+    summary = geesim.run(
+        study(estimators, {"estimands": estimands, "replicates": 1000}), tmp_path, report=False, quiet=True
+    )
     end = summary.query("parameter == 'end'").set_index("measure")["value"]
     assert end["mean"] - end["bias"] == pytest.approx(-0.2)
     assert end["se_error"] == pytest.approx(0, abs=0.08)
@@ -134,7 +173,11 @@ def test_new_writes_a_study_that_runs_and_replaces_nothing(cli, tmp_path):
 def test_the_schema_accepts_our_studies_and_refuses_a_misspelling():
     schema = geesim.schema()
     assert json.loads((ROOT / "docs" / "study.schema.json").read_text()) == schema
-    for path in (*ROOT.glob("experiments/**/*.toml"), *ROOT.glob("benchmarks/*/*.toml"), *EXAMPLES.glob("**/[st][th]*.toml")):
+    for path in (
+        *ROOT.glob("experiments/**/*.toml"),
+        *ROOT.glob("benchmarks/*/*.toml"),
+        *EXAMPLES.glob("**/[st][th]*.toml"),
+    ):
         jsonschema.validate(tomllib.loads(path.read_text()), schema)
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(tomllib.loads(TEMPLATE.replace("working =", "workng =")), schema)

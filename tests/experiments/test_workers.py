@@ -6,10 +6,10 @@ import sys
 
 import pytest
 from distributed import Client, Security
+from processes import kill, listening, scheduler, started, survives_kills, worker
 
 import geesim
 from geesim import InputError, RunError
-from processes import kill, listening, scheduler, started, survives_kills, worker
 from support import EXAMPLES, assert_same_replicates, files, stored, wait_until, write_study
 
 QUICK = {"report": False, "quiet": True}
@@ -30,14 +30,20 @@ def test_an_outside_cluster_loses_a_worker_and_gains_one(tmp_path, reference, en
     elsewhere.mkdir()
     if encrypted:
         security = Security.temporary()
-        for flag, text in (("ca-file", security.tls_ca_file), ("cert", security.tls_client_cert), ("key", security.tls_client_key)):
+        for flag, text in (
+            ("ca-file", security.tls_ca_file),
+            ("cert", security.tls_client_cert),
+            ("key", security.tls_client_key),
+        ):
             (tmp_path / flag).write_text(text)
             tls += [f"--tls-{flag}", tmp_path / flag]
     with contextlib.ExitStack() as stack:
         _, address = stack.enter_context(scheduler(elsewhere, *tls))
         assert address.startswith("tls://" if encrypted else "tcp://")
         doomed, other = (stack.enter_context(worker(elsewhere, address, *tls)) for _ in range(2))
-        run = stack.enter_context(started("run", reference[0], "--out", tmp_path / "out", "--scheduler", address, *tls, "--no-report"))
+        run = stack.enter_context(
+            started("run", reference[0], "--out", tmp_path / "out", "--scheduler", address, *tls, "--no-report")
+        )
         wait_until(lambda: files(tmp_path / "out") or run.poll() is not None)
         assert run.poll() is None, run.stderr.read()
         kill(doomed)
@@ -78,7 +84,15 @@ def test_work_that_kills_its_workers_is_a_hole_and_not_a_failed_fit(tmp_path):
     path = write_study(tmp_path / "s.toml", 3, plugin=True)
     path.write_text(path.read_text() + "when = { rho = 0.3 }\n")
     (tmp_path / "mine.py").write_text("import os\n\n\ndef share(data):\n    os._exit(9)\n")
-    with started("run", path, "--out", tmp_path / "out", "--workers", 2, env={"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"}) as run:
+    with started(
+        "run",
+        path,
+        "--out",
+        tmp_path / "out",
+        "--workers",
+        2,
+        env={"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": "0"},
+    ) as run:
         _, error = run.communicate(timeout=150)
     assert run.returncode == 1 and "workers kept dying" in error and "rho = 0.3" in error
     assert set(stored(tmp_path / "out")["rho"]) == {0.1}
@@ -112,9 +126,19 @@ def test_an_unreachable_scheduler(cli, tmp_path):
     assert cli("run", "s.toml", "--scheduler", address, "--workers", 2)[0] == 2
 
 
-@pytest.mark.parametrize(("system", "directive"), [("slurm", "#SBATCH -t 02:00:00"), ("pbs", "walltime=02:00:00"), ("sge", "h_rt=02:00:00"), ("lsf", "#BSUB -W 2:00")])
+@pytest.mark.parametrize(
+    ("system", "directive"),
+    [
+        ("slurm", "#SBATCH -t 02:00:00"),
+        ("pbs", "walltime=02:00:00"),
+        ("sge", "h_rt=02:00:00"),
+        ("lsf", "#BSUB -W 2:00"),
+    ],
+)
 def test_a_dry_run_prints_a_script_in_which_text_stays_text(cli, tmp_path, system, directive):
-    (tmp_path / "c.toml").write_text((EXAMPLES / "cluster" / "slurm.toml").read_text().replace('"slurm"', f'"{system}"'))
+    (tmp_path / "c.toml").write_text(
+        (EXAMPLES / "cluster" / "slurm.toml").read_text().replace('"slurm"', f'"{system}"')
+    )
     path = write_study(tmp_path / "s.toml")
     path.write_text(path.read_text().replace('"small"', '"a\\n$(touch b); `c`"'))
     status, script, _ = cli("run", path, "--cluster", "c.toml", "--dry-run")

@@ -19,8 +19,18 @@ LAWS = {
     "linear": {},
     "linear, ar1": {"correlation": AR1},
     "linear, matrix": {"correlation": {"structure": "unstructured", "value": MATRIX}},
-    "linear, odds ratios": {"log_odds_ratio": {"model": "lag(visit) + arm", "coefficients": {"Intercept": 1.2, "lag(visit)": -0.2, "arm": 0.3}}},
-    "moments": {"generator": "moments", "higher": {"3": 0.24, "4": 0.19}, "mean": "1", "coefficients": {"Intercept": 0.0}},
+    "linear, odds ratios": {
+        "log_odds_ratio": {
+            "model": "lag(visit) + arm",
+            "coefficients": {"Intercept": 1.2, "lag(visit)": -0.2, "arm": 0.3},
+        }
+    },
+    "moments": {
+        "generator": "moments",
+        "higher": {"3": 0.24, "4": 0.19},
+        "mean": "1",
+        "coefficients": {"Intercept": 0.0},
+    },
     "bahadur": {"generator": "bahadur"},
     "bahadur, higher": {"generator": "bahadur", "higher": {"3": 0.05, "1,2,3,4": 0.1}},
     "thresholded": {"generator": "thresholded-normal", "correlation": AR1},
@@ -105,7 +115,9 @@ def test_thresholded_table_is_the_normal_orthant():
 
 def chowdhury(structure, value=0.5, **more):
     coefficients = {"Intercept": -1.0, "arm": 1.0, "visit": 0.2}
-    return process(generator="bahadur", coefficients=coefficients, correlation={"structure": structure, "value": value}, **more)
+    return process(
+        generator="bahadur", coefficients=coefficients, correlation={"structure": structure, "value": value}, **more
+    )
 
 
 @pytest.mark.parametrize(("structure", "largest"), [("exchangeable", 0.466), ("ar1", 0.438)])
@@ -122,20 +134,38 @@ def test_bahadur_gives_its_largest_correlation_and_clips_only_on_request(structu
 
 def test_an_impossible_pair_is_named_with_its_range():
     coefficients = {"Intercept": logit(0.1), "x": -logit(0.1)}
-    with pytest.raises(InfeasibleError, match=r"0.6 between visits 1 and 2 is impossible for means 0.1 and 0.5.*0\.333"):
-        process(size=2, covariates={"x": {"values": [0, 1]}}, mean="x", coefficients=coefficients, correlation={"value": 0.6})
+    with pytest.raises(
+        InfeasibleError, match=r"0.6 between visits 1 and 2 is impossible for means 0.1 and 0.5.*0\.333"
+    ):
+        process(
+            size=2,
+            covariates={"x": {"values": [0, 1]}},
+            mean="x",
+            coefficients=coefficients,
+            correlation={"value": 0.6},
+        )
 
 
 def test_the_printed_moments_of_distribution_b_are_refused():
     printed = {"1,2,3": 0.18, "1,2,4": 0.18, "1,3,4": 0.19, "2,3,4": 0.19, "4": 0.11}
     coefficients = {"Intercept": -0.7 - 0.2 / 3, "visit": 0.2 / 3}
     with pytest.raises(InfeasibleError, match="would have probability -"):
-        process(generator="moments", higher=printed, mean="visit", coefficients=coefficients, correlation={"value": 0.6})
+        process(
+            generator="moments", higher=printed, mean="visit", coefficients=coefficients, correlation={"value": 0.6}
+        )
 
 
 def test_gange_attains_global_odds_ratios_for_continuous_covariates():
     association = {"model": "lag(visit)", "coefficients": {"Intercept": 3.0, "lag(visit)": -0.5}}
-    law = process(**ordinal(covariates={"x": DOSE}, mean="x", coefficients={"x": 1.0}, cutpoints=[-1, 0, 1.2], log_odds_ratio=association)).law
+    law = process(
+        **ordinal(
+            covariates={"x": DOSE},
+            mean="x",
+            coefficients={"x": 1.0},
+            cutpoints=[-1, 0, 1.2],
+            log_odds_ratio=association,
+        )
+    ).law
     attained = PairMoments({}, law.target.planned, *moments_of(law.table(), 3, 3)).on_scale("log-odds-ratio")
     assert np.abs(attained - np.array([2.5, 2.0, 2.5])[:, None, None]).max() < 1e-8
 
@@ -155,6 +185,12 @@ def test_gange_refuses_incompatible_pairs_and_large_tables():
 
 @pytest.mark.parametrize(("scores", "latent"), [(0.25, 0.3074), (0.49, 0.5820), (0.5, 0.5927), (0.7, 0.7920)])
 def test_copula_is_calibrated_to_the_scores_at_the_mean_covariates(scores, latent):
-    lee = {"generator": "copula", "cutpoints": [-1, 0, 0.5], "covariates": {"x": DOSE}, "mean": "x", "coefficients": {"x": -0.1}}
+    lee = {
+        "generator": "copula",
+        "cutpoints": [-1, 0, 0.5],
+        "covariates": {"x": DOSE},
+        "mean": "x",
+        "coefficients": {"x": -0.1},
+    }
     np.testing.assert_allclose(process(correlation={"value": scores}, **lee).law.latent, latent, atol=1e-4)
     np.testing.assert_allclose(process(correlation={"value": scores, "latent": True}, **lee).law.latent, scores)

@@ -7,7 +7,10 @@ import geesim
 from geesim import InfeasibleError
 from support import ARM, AT_RANDOM, DOSE, chi_square_p, frame, ordinal, process, study
 
-NONIGNORABLE = {"model": "previous + current + arm", "coefficients": {"Intercept": -2, "previous": 0.5, "current": 1, "arm": 0.3}}
+NONIGNORABLE = {
+    "model": "previous + current + arm",
+    "coefficients": {"Intercept": -2, "previous": 0.5, "current": 1, "arm": 0.3},
+}
 MISSED = {"model": "current", "coefficients": {"Intercept": -2.0, "current": 0.5}}
 AUXILIARY = {"given_outcomes": {"all": 0.1, "none": 0.5, "mixed": 0.3}}
 FLAT = {"mean": "arm", "coefficients": {"Intercept": -0.6, "arm": 0.4}}
@@ -18,8 +21,16 @@ DESIGNS = {
     "dealt sizes": {"size": [1, 3, 4], "dropout": NONIGNORABLE},
     "random sizes": {"size": {"uniform": [1, 3]}, "missed": MISSED},
     "random covariates": {"size": 2, "covariates": {"arm": {"bernoulli": 0.3, "per": "observation"}}},
-    "auxiliary": {"covariates": {"arm": ARM, "V": AUXILIARY}, "dropout": {"model": "V", "coefficients": {"Intercept": -1, "V": 1}}},
-    "ordinal": ordinal(dropout={"model": "C(previous)", "coefficients": {"Intercept": -2, "C(previous)[T.2]": 1, "C(previous)[T.3]": 0}}),
+    "auxiliary": {
+        "covariates": {"arm": ARM, "V": AUXILIARY},
+        "dropout": {"model": "V", "coefficients": {"Intercept": -1, "V": 1}},
+    },
+    "ordinal": ordinal(
+        dropout={
+            "model": "C(previous)",
+            "coefficients": {"Intercept": -2, "C(previous)[T.2]": 1, "C(previous)[T.3]": 0},
+        }
+    ),
     **{
         name: {"generator": name, "size": [2, 4], "dropout": AT_RANDOM, **FLAT}
         for name in ("bahadur", "thresholded-normal", "beta-binomial", "morel-neerchal", "madsen", "gange", "copula")
@@ -49,7 +60,9 @@ def test_dropout_follows_its_model():
 @pytest.mark.parametrize("covariates", [{"arm": ARM}, {"arm": DOSE}])
 @pytest.mark.parametrize("key", ["missing", "missing_at_end"])
 def test_a_target_share_missing_is_met(covariates, key):
-    data = frame(clusters=40_000, covariates=covariates, dropout={"model": "previous", "coefficients": {"previous": 1}, key: 0.3})
+    data = frame(
+        clusters=40_000, covariates=covariates, dropout={"model": "previous", "coefficients": {"previous": 1}, key: 0.3}
+    )
     rows = data if key == "missing" else data[data["visit"] == 4]
     assert rows["y"].isna().mean() == pytest.approx(0.3, abs=0.008)
 
@@ -71,7 +84,9 @@ def test_covariates_have_their_laws():
     assert (by_cluster["age"].nunique() == 1).all() and (by_cluster["dose"].nunique() > 1).all()
     assert (data["time"] == np.array([0, 0.5, 2])[data["visit"] - 1]).all()
     assert (first["age"].mean(), first["age"].std()) == pytest.approx((50, 10), abs=0.3)
-    np.testing.assert_allclose(first["V"].groupby(np.sign(first["share"]) + (first["share"] == 1)).mean(), [0.5, 0.3, 0.1], atol=0.025)
+    np.testing.assert_allclose(
+        first["V"].groupby(np.sign(first["share"]) + (first["share"] == 1)).mean(), [0.5, 0.3, 0.1], atol=0.025
+    )
 
 
 def test_poisson_sizes_are_never_zero():
@@ -80,11 +95,15 @@ def test_poisson_sizes_are_never_zero():
     assert sizes.mean() == pytest.approx(2 / (1 - np.exp(-2)), abs=0.04)
 
 
-@pytest.mark.parametrize("changes", [{}, {"size": 14}, {"covariates": {"arm": DOSE}}, {"size": {"poisson": 3.0}, **FLAT}])
+@pytest.mark.parametrize(
+    "changes", [{}, {"size": 14}, {"covariates": {"arm": DOSE}}, {"size": {"poisson": 3.0}, **FLAT}]
+)
 def test_a_replicate_does_not_depend_on_its_company(changes):
     source = process(dropout=AT_RANDOM, correlation={"value": 0.1}, **changes)
     together, alone = source.draw(5, 40, 260)[0], source.draw(5, 207, 208)[0]
-    tables = [source.frame(source.rows(5, start, panel, r)) for start, panel, r in ((40, together, 167), (207, alone, 0))]
+    tables = [
+        source.frame(source.rows(5, start, panel, r)) for start, panel, r in ((40, together, 167), (207, alone, 0))
+    ]
     pd.testing.assert_frame_equal(*tables)
     assert not tables[0].equals(source.frame(source.rows(5, 40, together, 166)))
 
@@ -103,7 +122,10 @@ def test_data_depend_on_the_values_and_not_on_how_they_are_written():
 
 
 def test_expanded_counts_are_shuffled():
-    assert abs(frame(clusters=4000).groupby("cluster")[["arm", "y"]].sum().corrwith(pd.Series(range(4001))).abs().max()) < 0.06
+    assert (
+        abs(frame(clusters=4000).groupby("cluster")[["arm", "y"]].sum().corrwith(pd.Series(range(4001))).abs().max())
+        < 0.06
+    )
 
 
 def test_bounded_covariates_are_checked_at_their_corners():

@@ -12,7 +12,9 @@ REASONS = ("converged", "diverged")
 
 def every_measure(t, s, reference):
     truth = np.full((len(t), 1), 0.5)
-    return measures.of_estimates(t, s, truth, [0.95, 0.8], [0.9], None) | measures.against_reference(t, reference, truth)
+    return measures.of_estimates(t, s, truth, [0.95, 0.8], [0.9], None) | measures.against_reference(
+        t, reference, truth
+    )
 
 
 def test_the_definitions():
@@ -44,7 +46,9 @@ def test_the_definitions():
     assert {name: value[0] for name, (value, _) in found.items()} == pytest.approx(expected)
 
 
-@pytest.mark.parametrize("noise", [stats.norm(), stats.laplace(), stats.t(9), stats.expon(-1)], ids=lambda law: law.dist.name)
+@pytest.mark.parametrize(
+    "noise", [stats.norm(), stats.laplace(), stats.t(9), stats.expon(-1)], ids=lambda law: law.dist.name
+)
 def test_each_error_is_the_spread_over_repeated_studies(noise):
     rng = np.random.default_rng(1)
     first, second = noise.rvs((2, 1500, 1000), random_state=rng)
@@ -62,7 +66,9 @@ def summary(truth=1.0, df=None, **settings):
     """Two estimators over replicates 0 to 3. A fails on the first, and B on the last."""
     estimates = {"A": [np.nan, 1.0, 2.0, 6.0], "B": [5.0, 0.0, 3.0, np.nan]}
     blocks = {
-        label: Block(0, label, 0, ("b",), ("robust",), np.c_[t], np.ones((4, 1, 1)), np.isnan(np.c_[t]).astype(int), REASONS)
+        label: Block(
+            0, label, 0, ("b",), ("robust",), np.c_[t], np.ones((4, 1, 1)), np.isnan(np.c_[t]).astype(int), REASONS
+        )
         for label, t in estimates.items()
     }
     entry = {"parameters": ["b"], "truths": {"b": truth}, "df": df}

@@ -35,7 +35,9 @@ def test_labels_stay_text_in_the_page_which_needs_no_other_file(odd_run):
     for word in ("Aims", "Data", "Estimands", "Methods", "Measures", "diverged", "Seed", "numpy"):
         assert word in page
     saved = {path.name for path in (odd_run / "plots").iterdir()}
-    assert saved == {f"{kind}-visit.{suffix}" for kind in ("nested-loop", "lollipop", "zip", "power") for suffix in ("png", "pdf")}
+    assert saved == {
+        f"{kind}-visit.{suffix}" for kind in ("nested-loop", "lollipop", "zip", "power") for suffix in ("png", "pdf")
+    }
 
 
 def test_labels_stay_text_in_spreadsheets_and_markdown(odd_run):
@@ -57,7 +59,18 @@ def test_the_latex_compiles(odd_run, tmp_path):
 
 def test_chosen_rows_columns_and_measures(cli, odd_run):
     before = snapshot(odd_run / "replicates") | {"summary": (odd_run / "summary.csv").read_text()}
-    options = ["--rows", "estimator", "--columns", "size", "--measures", "mse", "--parameters", "arm", "--fits", "common"]
+    options = [
+        "--rows",
+        "estimator",
+        "--columns",
+        "size",
+        "--measures",
+        "mse",
+        "--parameters",
+        "arm",
+        "--fits",
+        "common",
+    ]
     status, out, _ = cli("report", odd_run, "--format", "csv", *options)
     header, *rows = csv.reader(io.StringIO(out))
     assert status == 0

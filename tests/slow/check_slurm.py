@@ -9,9 +9,9 @@ import tempfile
 from pathlib import Path
 
 import pytest
+from processes import listening, started
 
 import geesim
-from processes import listening, started
 from support import EXAMPLES, GEESIM, assert_same_replicates, wait_until, write_study
 
 CONFIGURATION = """
@@ -63,7 +63,10 @@ def slurm():
         patch = stack.enter_context(pytest.MonkeyPatch.context())
         patch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
         patch.setenv("PATH", f"{Path(sys.executable).parent}:{os.environ['PATH']}:/usr/sbin")
-        files = [f"--{kind}={folder}/munge.{end}" for kind, end in (("socket", "socket"), ("key-file", "key"), ("pid-file", "pid"), ("seed-file", "seed"))]
+        files = [
+            f"--{kind}={folder}/munge.{end}"
+            for kind, end in (("socket", "socket"), ("key-file", "key"), ("pid-file", "pid"), ("seed-file", "seed"))
+        ]
         stack.enter_context(started("--foreground", "--force", *files, program=["munged"]))
         wait_until((folder / "munge.socket").exists, 20)
         # SLURM binds to the address of the machine's own name, so each daemon gets the name localhost.
@@ -89,7 +92,9 @@ def reference(folder, replicates):
 def test_a_run_through_a_cluster_file(slurm, tmp_path, tls):
     """With TLS the study outlasts the jobs' wall time, so the workers must retire and be replaced."""
     path = reference(tmp_path, 7000 if tls else 300)
-    (tmp_path / "c.toml").write_text(f'system = "slurm"\njobs = 2\nwalltime = "00:01:00"\nwait = 120\ntls = {str(tls).lower()}\n')
+    (tmp_path / "c.toml").write_text(
+        f'system = "slurm"\njobs = 2\nwalltime = "00:01:00"\nwait = 120\ntls = {str(tls).lower()}\n'
+    )
     subprocess.run([*GEESIM, "run", path, "--cluster", "c.toml", "--out", "out"], cwd=tmp_path, check=True, timeout=400)
     assert_same_replicates(tmp_path / "out", tmp_path / "whole")
     logs = [log.read_text() for log in (tmp_path / "geesim-jobs").glob("*.err")]
@@ -105,6 +110,11 @@ def test_a_refused_job_is_told_at_once(slurm, tmp_path):
 
 def test_an_array_job(slurm, tmp_path):
     path = reference(tmp_path, 100)
-    subprocess.run(["sbatch", "--wait", "--array=1-3", EXAMPLES / "cluster" / "array.sbatch", path], cwd=tmp_path, check=True, timeout=300)
+    subprocess.run(
+        ["sbatch", "--wait", "--array=1-3", EXAMPLES / "cluster" / "array.sbatch", path],
+        cwd=tmp_path,
+        check=True,
+        timeout=300,
+    )
     geesim.merge(list((tmp_path / "shards").iterdir()), tmp_path / "out")
     assert_same_replicates(tmp_path / "out", tmp_path / "whole")

@@ -51,7 +51,9 @@ def test_links_invert_and_differentiate(link):
     mu = np.array([0.05, 0.4, 0.9])
     eta = link.forward(mu)
     np.testing.assert_allclose(link.inverse(eta)[0], mu)
-    np.testing.assert_allclose(link.inverse(eta)[1], (link.inverse(eta + 1e-6)[0] - link.inverse(eta - 1e-6)[0]) / 2e-6, rtol=1e-6)
+    np.testing.assert_allclose(
+        link.inverse(eta)[1], (link.inverse(eta + 1e-6)[0] - link.inverse(eta - 1e-6)[0]) / 2e-6, rtol=1e-6
+    )
 
 
 @given(means, means, st.floats(-8, 8))
