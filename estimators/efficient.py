@@ -163,8 +163,7 @@ class Efficient(Method):
         return Optimal(clusters, np.where(fails[:, None, None, None], pooled, A), fails.astype(float))
 
     def _baseline(self, X: Array, planned: Array) -> Array:
-        """The X^(b) of (2.15), (R, G, k): a one, and each cluster's averages of the columns that vary between clusters.
-        """
+        """The X^(b) of (2.15), (R, G, k): a one, and cluster averages of the columns that vary between clusters."""
         planned = planned[..., None]
         averages = ratio((X[..., self._between] * planned).sum(axis=2), planned.sum(axis=2))
         return join([np.ones((1, 1, 1)), averages], axis=2)

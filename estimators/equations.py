@@ -70,8 +70,7 @@ def normal_equations(W: Array, D: Array, seen: Array, residual: Array) -> tuple[
 
 
 def record_breads(term: Term, seen: Array, index: Array) -> Array:
-    """(R, N, k, m): what a cluster adds to the bread, given its `seen` (R, N, A / L) and its pattern's `index` (R, N).
-    """
+    """(R, N, k, m): what a cluster adds to the bread, given `seen` (R, N, A / L) and its pattern's `index` (R, N)."""
     seen = expand(seen, (len(seen), index.shape[1], seen.shape[2]))
     breads = np.zeros((max(len(term.W), len(seen)), index.shape[1], term.W.shape[3], term.D.shape[3]))
     _accumulate_by_record(breads, index, term.W, term.D, seen)

@@ -87,8 +87,7 @@ def _unions(n: int) -> Array:
 
 @functools.cache
 def _lower_moments(n: int, size: int) -> tuple[Array, Array, Array]:
-    """For the sets of `size` members: their proper subsets, the map from those moments to cells, and the cells' signs.
-    """
+    """For sets of `size` members: their proper subsets, the map from those moments to cells, and the cells' signs."""
     cells = np.array(list(itertools.product((0, 1), repeat=size)))
     subsets = [[_subsets(n)[tuple(np.compress(cell, s))] for cell in cells[:-1]] for s in _subsets(n) if len(s) == size]
     contains = (cells[:, None] >= cells[None]).all(axis=2)

@@ -7,6 +7,20 @@ from geesim.estimators import METHODS
 from geesim.results.manifest import Manifest
 from geesim.results.tables import label
 
+_COVARIATES = {
+    "levels": "has the levels {} in equal shares of the clusters",
+    "values": "takes the values {} within a cluster",
+    "bernoulli": "is 1 with probability {}",
+    "uniform": "is uniform on {}",
+    "normal": "is normal with mean and standard deviation {}",
+    "given_outcomes": "depends on the complete outcomes, with probabilities {}",
+}
+_MODELS = {
+    ("outcome", "log_odds_ratio"): "The log odds ratio of a pair",
+    ("dropout",): "The logit of leaving at a visit",
+    ("missed",): "The logit of missing a single visit",
+}
+
 
 def in_words(manifest: Manifest) -> list[tuple[str, str]]:
     settings = [scenario.settings for scenario in manifest.scenarios]
@@ -28,40 +42,39 @@ def in_words(manifest: Manifest) -> list[tuple[str, str]]:
 
 
 def _data(manifest: Manifest, settings: list[dict[str, Any]]) -> Iterator[str]:
-    def either(*path: str) -> str:
-        return _either(_at(own, path) for own in settings)
+    def either(*path: str, default: Any = None) -> str:
+        tables = (_at(own, path[:-1]) for own in settings)
+        return _either(table.get(path[-1], default) for table in tables if table is not None)
 
-    count = len(settings)
-    factors = [
-        f"{name} ({_either((s.factors.get(name) for s in manifest.scenarios), 'and')})" for name in manifest.factors
-    ]
-    yield f"There {'is one scenario' if count == 1 else f'are {count} scenarios'}" + (
-        f", made by varying {_listed(factors, 'and')}." if factors else "."
-    )
-    yield (
-        f"Each has {_either(s.requested for s in manifest.scenarios)} replicates of "
-        f"{either('design', 'clusters')} clusters of size {either('design', 'size')}."
-    )
-    names = dict.fromkeys(name for own in settings for name in own["design"].get("covariates", {}))
-    if names:
-        described = [f"{name} ({either('design', 'covariates', name)})" for name in names]
-        yield f"The covariates are {_listed(described, 'and')}."
-    cutpoints = either("outcome", "cutpoints")
-    kind = f"ordinal, with cutpoints {cutpoints}" if cutpoints else "binary"
+    scenarios = manifest.scenarios
+    factors = [f"{name} ({_either((s.factors.get(name) for s in scenarios), 'and')})" for name in manifest.factors]
+    count = "is one scenario" if len(scenarios) == 1 else f"are {len(scenarios)} scenarios"
+    yield f"There {count}, made by varying {_listed(factors, 'and')}." if factors else f"There {count}."
+    yield f"A scenario has {_either(s.requested for s in scenarios)} replicates"
+    yield f"of {either('design', 'clusters')} clusters of size {either('design', 'size')}."
+    for name in dict.fromkeys(name for own in settings for name in own["design"].get("covariates", {})):
+        path = ("design", "covariates", name)
+        kinds = [words.format(text) for key, words in _COVARIATES.items() if (text := either(*path, key))]
+        drawn = f", drawn for each {either(*path, 'per', default='cluster')}" * any(
+            kind.startswith("is ") for kind in kinds
+        )
+        yield f"The covariate {name} {_listed(kinds, 'or')}{drawn}."
+    kind = f"ordinal, with cutpoints {cutpoints}" if (cutpoints := either("outcome", "cutpoints")) else "binary"
     yield f"The outcome is {kind}, from the generator {either('outcome', 'generator')}."
-    yield (
-        f"Its mean is {either('outcome', 'mean')} on the {either('outcome', 'link') or 'logit'} scale, "
-        f"with coefficients {either('outcome', 'coefficients') or 'none'}."
-    )
-    for key, opening in (("correlation", "Its correlation has"), ("log_odds_ratio", "Its log odds ratio has")):
-        if text := either("outcome", key):
-            yield f"{opening} {text}."
-    for key, opening in (
-        ("dropout", "The logit of leaving at a visit has"),
-        ("missed", "The logit of missing one visit has"),
-    ):
-        if text := either(key):
-            yield f"{opening} {text}."
+    yield f"Its mean is {either('outcome', 'mean')} on the {either('outcome', 'link', default='logit')} scale,"
+    yield f"with coefficients {either('outcome', 'coefficients') or 'none'}."
+    if structure := either("outcome", "correlation", "structure", default="exchangeable"):
+        latent = "latent " * ("True" in either("outcome", "correlation", "latent"))
+        yield f"The {latent}correlation is {structure}, at {either('outcome', 'correlation', 'value', default=0)}."
+    for where, subject in _MODELS.items():
+        if model := either(*where, "model", default="1"):
+            coefficients = either(*where, "coefficients")
+            yield f"{subject} follows the model {model}" + (
+                f", with coefficients {coefficients}." if coefficients else "."
+            )
+            for key, what in (("missing", "all observations"), ("missing_at_end", "the last visit")):
+                if share := either(*where, key):
+                    yield f"Its intercept is set to lose a share {share} of {what}."
     if not (either("dropout") or either("missed")):
         yield "Nothing is missing."
 

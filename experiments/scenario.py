@@ -46,8 +46,7 @@ class Scenario:
 
     @cached_property
     def batch(self) -> int:
-        """The replicates fitted together: whole chunks of the random streams, or a whole number of batches to a chunk.
-        """
+        """The replicates fitted together: whole chunks of the random streams, or an equal part of one."""
         largest = self.process.records_held * max(analysis.footprint for analysis in self.analyses.values())
         chunk, room = self.process.chunk, max(CACHE // largest, min(MEMORY // largest, FEW), 1)
         if chunk <= room:

@@ -13,8 +13,7 @@ from geesim.generators.options import OutcomeSettings
 
 
 class Custom(Law):
-    """Calls `function(design, rng)` for each replicate or, when batched, `function(means, covariates, rng)` for many.
-    """
+    """Calls `function(design, rng)` for each replicate or, if batched, `function(means, covariates, rng)` for many."""
 
     accepts = frozenset({"function", "batched", "options"})
     ordinal = True

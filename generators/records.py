@@ -60,8 +60,7 @@ def count_records(patterns: int, size: int, levels: int, dropout: Hazard | None,
 def list_records(
     complete: Panel, stratum: Array, levels: int, dropout: Hazard | None, missed: Hazard | None
 ) -> Records:
-    """Merge the `complete` sequences of each pattern, whose `counts` are probabilities, under each way to be observed.
-    """
+    """Merge the `complete` sequences of each pattern, whose `counts` are probabilities, under each way to be seen."""
     assert complete.pattern is not None
     planned = np.broadcast_to(complete.by_record(complete.planned), complete.y.shape)
     stay, attend = (hazard.stay(complete) if hazard else None for hazard in (dropout, missed))

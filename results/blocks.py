@@ -19,8 +19,7 @@ Span = tuple[int, int]
 
 @dataclass(frozen=True)
 class Block:
-    """`estimate` (n, P), `se` (n, C, P), and `status` (n, C), which indexes `reasons`, for replicates from `start` on.
-    """
+    """`estimate` (n, P), `se` (n, C, P) and `status` (n, C), which indexes `reasons`, from replicate `start` on."""
 
     scenario: int
     estimator: str

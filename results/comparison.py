@@ -122,7 +122,7 @@ def disagreement_table(comparison: pd.DataFrame) -> Table:
         cell = ", ".join(
             row[k] if k in ("estimator", "parameter", "measure") else f"{k} = {row[k]}" for k in keys if row[k]
         )
-        unknown = "No cause is known. Chance alone does this to about one cell in ten thousand."
+        unknown = "No cause is known; if this was a short run, more replicates may settle it."
         why = f"{row['status']}: {row['note']}" if row["status"] != "ok" else f"{unknown} {row['note']}".strip()
         rows.append(
             (

@@ -28,6 +28,7 @@ _STYLE: Any = {
     "legend.frameon": False,
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
+    "figure.constrained_layout.w_pad": 0.08,
     "pdf.fonttype": 42,
 }
 

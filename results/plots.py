@@ -69,7 +69,7 @@ class View:
 
     def title(self, scenario: int, skip: str = "") -> str:
         levels = [(name, label(self.scenarios.at[scenario, name])) for name in self.scenarios if name != skip]
-        return ", ".join(f"{name} = {shorten(level, 20)}" for name, level in levels if level)
+        return ", ".join(f"{name}={shorten(level, 20)}" for name, level in levels if level)
 
     def worst(self, count: int) -> list[int]:
         """The `count` scenarios whose coverage, or else bias, is furthest from its aim, in their own order."""
@@ -122,6 +122,7 @@ def nested_loop(view: View, name: str) -> Plot:
                 )
                 ax.plot(edges[:-1] + 0.5, series, **style | {"linestyle": "none", "markersize": 4 if few else 2})
             _reference(ax, view, measure, horizontal=True)
+            ax.locator_params(axis="y", nbins=5, steps=[1, 2, 5, 10])
             ax.set(ylabel=f"{measure} of {shorten(view.parameter, 24)}", xticks=[], xlim=(0, len(order)))
         for row, factor in enumerate(codes):
             steps, levels = codes.loc[order, factor].to_numpy(), view.scenarios[factor].map(label).unique()
@@ -180,8 +181,7 @@ def zip_intervals(estimate: Array, se: Array, truth: float, z: float) -> tuple[A
 
 
 def zip_plot(view: View, name: str, store: Store) -> Plot:
-    """Morris, White and Crowther (2019): each replicate's interval, ranked by how far its estimate is from the truth.
-    """
+    """Morris, White and Crowther (2019): each replicate's interval, ranked by its distance from the truth."""
     series = view.series[:6]
     shown = view.worst(3 if len(series) > 1 else 2)
     coverage = view.values("coverage")
@@ -215,7 +215,7 @@ def zip_plot(view: View, name: str, store: Store) -> Plot:
 
     caption = (
         f"Zip plot for {view.parameter}: the {100 * view.level:g}% intervals by centile of |estimate - truth| / SE. "
-        f"Those that miss are red, and should start at the dashed line.{view.chosen(len(shown))}"
+        f"Those that miss are orange, and should start at the dashed line.{view.chosen(len(shown))}"
     )
     more = f" The first 6 of {len(view.all_series)} estimators are shown." * (len(view.all_series) > 6)
     return Plot(f"zip-{name}", caption + more, (max(5.0, 1.0 + 1.9 * len(series)), 0.5 + 1.9 * len(shown)), draw)

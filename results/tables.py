@@ -14,7 +14,7 @@ import pandas as pd
 
 from geesim.results.files import inert
 
-ROWS_ON_A_PAGE = 40
+ROWS_ON_A_PAGE, CHARACTERS_IN_A_LINE = 40, 125
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},
@@ -88,34 +88,51 @@ class Table:
         return f"### {_markdown(self.title)}\n\n{rows}\n" + (f"\n{_markdown(self.note)}\n" if self.note else "")
 
     def to_latex(self) -> str:
-        """One `table` for each page's worth of rows. It needs the package booktabs and no other."""
+        """One `table` for each page's worth of rows and columns. It needs the package booktabs and no other."""
+        pages = [
+            replace(part, body=part.body[start : start + ROWS_ON_A_PAGE])
+            for part in self._narrowed()
+            for start in range(0, max(len(self.body), 1), ROWS_ON_A_PAGE)
+        ]
+        return "".join(page._one_latex_table(" (continued)" * bool(i)) for i, page in enumerate(pages))
+
+    @property
+    def _width(self) -> int:
+        return sum(max(map(len, column)) + 1 for column in zip(self.header[-1], *self.body, strict=True))
+
+    def _narrowed(self) -> list["Table"]:
+        """The table cut between columns, between whole groups of them where it can be, until each part fits a page."""
+        count, top = len(self.titles), self.header[0]
+        if self._width <= CHARACTERS_IN_A_LINE or count - self.stub < 2:
+            return [self]
+        between = [i for i in range(self.stub + 1, count) if top[i] != top[i - 1]] or range(self.stub + 1, count)
+        cut = min(between, key=lambda i: abs(2 * i - self.stub - count))
+        halves = []
+        for kept in (range(cut), (*range(self.stub), *range(cut, count))):
+            header, body = ([[row[i] for i in kept] for row in rows] for rows in (self.header, self.body))
+            halves += replace(self, header=header, body=body)._narrowed()
+        return halves
+
+    def _one_latex_table(self, remark: str) -> str:
         head = []
         for depth, row in enumerate(self.spans(), start=1):
-            head.append(
-                " & ".join(_latex(t) if n == 1 else rf"\multicolumn{{{n}}}{{c}}{{{_latex(t)}}}" for t, n in row)
-                + r" \\"
-            )
-            ends = itertools.accumulate(n for _, n in row)
+            cells = (_latex(t) if n == 1 else rf"\multicolumn{{{n}}}{{c}}{{{_latex(t)}}}" for t, n in row)
+            head.append(" & ".join(cells) + r" \\")
             if depth < len(self.header):
-                head.append(
-                    "".join(
-                        rf"\cmidrule(lr){{{end - n + 1}-{end}}}" for (t, n), end in zip(row, ends, strict=True) if t
-                    )
-                )
-        width = sum(max(map(len, column)) + 2 for column in zip(self.header[-1], *self.body, strict=True))
-        size = r"\small" if width < 95 else r"\scriptsize\setlength{\tabcolsep}{3pt}"
-        parts = []
-        for start in range(0, max(len(self.body), 1), ROWS_ON_A_PAGE):
-            rows = self.pruned(self.body[start : start + ROWS_ON_A_PAGE])
-            parts += [
-                rf"\begin{{table}}[htbp]\centering{size}",
-                rf"\caption{{{_latex(self.title)}{' (continued)' * bool(start)}}}\smallskip",
-                rf"\begin{{tabular}}{{{'l' * self.stub}{'r' * (len(self.titles) - self.stub)}}}",
-                *(r"\toprule", *filter(None, head), r"\midrule"),
-                *(" & ".join(map(_latex, row)) + r" \\" for row in rows),
-                *(r"\bottomrule", r"\end{tabular}", rf"\par\smallskip{{}}{_latex(self.note)}", r"\end{table}"),
-            ]
-        return "\n".join(parts) + "\n"
+                ends = zip(row, itertools.accumulate(n for _, n in row), strict=True)
+                head.append("".join(rf"\cmidrule(lr){{{end - n + 1}-{end}}}" for (text, n), end in ends if text))
+        size = r"\small" if self._width < 90 else r"\scriptsize\setlength{\tabcolsep}{3pt}"
+        title = _latex(self.title + remark)
+        lines = [
+            rf"\begin{{table}}[htbp]\centering{size}",
+            # A paper's table keeps the paper's number.
+            rf"{title}\par\smallskip" if self.title.startswith("Table ") else rf"\caption{{{title}}}\smallskip",
+            rf"\begin{{tabular}}{{{'l' * self.stub}{'r' * (len(self.titles) - self.stub)}}}",
+            *(r"\toprule", *filter(None, head), r"\midrule"),
+            *(" & ".join(map(_latex, row)) + r" \\" for row in self.pruned(self.body)),
+            *(r"\bottomrule", r"\end{tabular}", rf"\par\smallskip{{}}{_latex(self.note)}", r"\end{table}", ""),
+        ]
+        return "\n".join(lines)
 
     def to_csv(self) -> str:
         text = io.StringIO()
@@ -127,7 +144,7 @@ class Table:
 
 def latex_document(tables: Sequence[Table]) -> str:
     preamble = [r"\documentclass{article}", r"\usepackage[a4paper,margin=12mm]{geometry}", r"\usepackage{booktabs}"]
-    body = "\\clearpage\n".join(table.to_latex() for table in tables)
+    body = "".join(table.to_latex() for table in tables).replace("\\end{table}", "\\end{table}\\clearpage")
     return "\n".join([*preamble, r"\begin{document}", body, r"\end{document}", ""])
 
 

@@ -191,8 +191,7 @@ class Fit:
         level: float = 0.95,
         covariance: str | None = None,
     ) -> pd.DataFrame:
-        """The mean averaged over the rows of `data`, such as strata, with the column `weights`, for each value of `by`.
-        """
+        """The mean over the rows of `data`, such as strata, with the column `weights`, for each value of `by`."""
         columns, eta, design = self._at(data, [name for name in (weights, by) if name])
         w = columns.numeric(weights) if weights else np.ones(len(eta))
         group, labels = columns.identifiers(by) if by else (np.zeros(len(eta), int), ["all"])

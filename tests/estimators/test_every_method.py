@@ -1,5 +1,4 @@
-"""What must hold for all methods: invariances, standard errors that match the spread, limits, and failure as a result.
-"""
+"""For all methods: invariances, standard errors that match the spread, limits, and failure as a result."""
 
 import numpy as np
 import pandas as pd

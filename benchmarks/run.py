@@ -1,0 +1,253 @@
+"""`make bench`: speed and memory, beside R and statsmodels in the same run. Name parts to run only those."""
+
+import os
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+import platform
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from tools import HERE, ONE_CORE, command, median_seconds, peers, show
+
+import geesim
+from geesim.experiments import published
+
+WORKLOADS = {
+    "discrete": ("K = 1000, 4 visits, arm + time, dropout", 500_000, 300, 1000),
+    "large-clusters": ("40 clusters of 30, arm", 500_000, 100, 1000),
+    "continuous": ("K = 200, 4 visits, a continuous covariate", 100_000, 20, 100),
+    "ordinal": ("ordinal, K = 100, 3 visits, 4 levels", 30_000, 10, 30),
+}
+
+
+def workload(name: str) -> Path:
+    return HERE / "workloads" / f"{name}.toml"
+
+
+def against(ratio: float, floor: int, goal: int) -> list[str]:
+    return [
+        f"**{ratio:,.0f}x**",
+        f"{floor}x {'met' if ratio >= floor else 'MISSED'}",
+        f"{goal}x {'met' if ratio >= goal else 'missed'}",
+    ]
+
+
+def milliseconds(times: dict[str, float]) -> str:
+    return ", ".join(f"{name} {1000 * seconds:,.1f}" for name, seconds in times.items())
+
+
+def replicates() -> None:
+    rows = []
+    for name, (title, count, floor, goal) in WORKLOADS.items():
+        study = geesim.Study.load(workload(name))
+        data, formula = geesim.sample(study), "y ~ " + study.to_dict()["outcome"]["mean"]
+        ours = (
+            None
+            if name == "ordinal"
+            else geesim.fit(data, formula, cluster="cluster", working="exchangeable").estimates
+        )
+        theirs = peers(data, formula, ours)
+        command("run", workload(name), "--replicates", 100, "--no-report")  # compiles, if this is the first run
+        seconds, _ = command(
+            "run", workload(name), "--replicates", count, "--workers", 1, "--no-report", prefix=ONE_CORE
+        )
+        ratio = min(theirs.values()) * count / seconds
+        rows.append(
+            [title, milliseconds(theirs), f"{1000 * seconds / count:.4f}", f"{count:,}", *against(ratio, floor, goal)]
+        )
+    show(
+        "A whole replicate against a peer's fit",
+        ["Workload", "Peers (ms)", "geesim (ms)", "Replicates", "Ratio", "Floor", "Goal"],
+        rows,
+    )
+
+
+def large_data(clusters: int, giant: int = 0) -> pd.DataFrame:
+    rng = np.random.default_rng(1)
+    cluster = np.append(np.repeat(np.arange(clusters), 4), np.full(giant, clusters))
+    x = rng.normal(size=len(cluster))
+    return pd.DataFrame(
+        {
+            "cluster": cluster,
+            "x": x,
+            "y": 1 * (0.5 * x + rng.normal(size=clusters + 1)[cluster] > rng.logistic(size=len(x))),
+        }
+    )
+
+
+def one_fit() -> None:
+    import tracemalloc
+
+    def fit(data: pd.DataFrame) -> geesim.Fit:
+        return geesim.fit(data, "y ~ x", cluster="cluster", working="exchangeable")
+
+    cases = {
+        "100,000 clusters of 4": (100_000,),
+        "1,000,000 clusters of 4": (1_000_000,),
+        "100,000 of 4, and one of 20,000": (100_000, 20_000),
+    }
+    rows, times = [], []
+    for title, sizes in cases.items():
+        data = large_data(*sizes)
+        assert fit(data).converged
+        times.append(median_seconds(lambda data=data: fit(data)))
+        tracemalloc.start()
+        fit(data)
+        rows.append([title, f"{times[-1]:.3f}", f"{tracemalloc.get_traced_memory()[1] / 2**20:.0f}"])
+        tracemalloc.stop()
+    theirs = peers(data := large_data(100_000), "y ~ x", fit(data).estimates)
+    row = [
+        rows[0][0],
+        milliseconds(theirs),
+        f"{1000 * times[0]:.0f}",
+        *against(min(theirs.values()) / times[0], 10, 30),
+    ]
+    show("One fit to real data", ["Workload", "Peers (ms)", "geesim (ms)", "Ratio", "Floor", "Goal"], [row])
+    show("How one fit grows", ["Data", "Seconds", "Peak memory of the fit (MB)"], rows)
+
+
+def methods() -> None:
+    estimators = {
+        "GEE": {"method": "gee", "working": "exchangeable"},
+        "ALR": {"method": "alr"},
+        "ORTH": {"method": "orth"},
+        "efficient": {"method": "efficient", "dropout": "previous"},
+    }
+    rows, leaving = [], geesim.Study.load(workload("discrete")).to_dict()["dropout"]
+    for name, count in (("discrete", 20_000), ("continuous", 2_000)):
+        times = []
+        for label, options in estimators.items():
+            study = geesim.Study.load(workload(name)).replace(
+                estimators={label: options}, dropout=leaving, replicates=count
+            )
+
+            def run(study: geesim.Study = study) -> None:
+                with tempfile.TemporaryDirectory() as folder:
+                    geesim.run(study, folder, workers=1, report=False, quiet=True)
+
+            times.append(median_seconds(run) / count)
+        rows.append([f"{name} covariates, with dropout", *(f"{1000 * t:.3f} ({t / times[0]:.1f}x)" for t in times)])
+    show("Other methods against our GEE (ms for a replicate)", ["Workload", *estimators], rows)
+
+
+def studies() -> None:
+    command("reproduce", "--replicates", 2, "--no-report", "--workers", 1)
+    rows = [[name, f"{command('reproduce', name)[0]:.1f}"] for name in published.NAMES]
+    rows.append(["all seven in one command", f"**{command('reproduce')[0]:.0f}**"])
+    with tempfile.TemporaryDirectory() as cache:
+        seconds, _ = command("reproduce", "perin-dropout", env={"NUMBA_CACHE_DIR": cache})
+    rows.append(["perin-dropout on a first run, which compiles", f"{seconds:.0f}"])
+    show("`geesim reproduce` on two cores, with reports", ["Study", "Seconds"], rows)
+
+
+def start_up() -> None:
+    template = HERE.parent / "experiments" / "template.toml"
+    cases = {
+        "geesim --help": ["--help"],
+        "the study of `geesim new` (12,000 fits), with --no-report": ["run", template, "--no-report"],
+        "the same with its page and plots": ["run", template],
+        "the same with --no-report --workers 2, which starts Dask": ["run", template, "--no-report", "--workers", 2],
+    }
+    show(
+        "Small jobs",
+        ["Command", "Seconds"],
+        [[title, f"{median_seconds(lambda a=a: command(*a)):.2f}"] for title, a in cases.items()],
+    )
+
+
+ORTH = """
+import geesim, numpy as np, pandas as pd, sys
+rng = np.random.default_rng(1)
+cluster = np.repeat(np.arange(20), 500)
+x = rng.normal(size=10_000) if sys.argv[1] == "continuous" else cluster % 2
+y = 1 * (0.4 * rng.normal(size=20)[cluster] > rng.logistic(size=10_000))
+data = pd.DataFrame({"cluster": cluster, "x": x, "y": y})
+assert geesim.fit(data, "y ~ x", cluster="cluster", method="orth", covariance="bc2").converged
+"""
+
+
+def memory() -> None:
+    rows = []
+    for kind in ("discrete", "continuous"):
+        seconds, peak = command(ORTH, kind)
+        rows.append([f"ORTH with bc2, 20 clusters of 500, a {kind} covariate", f"{seconds:.1f}", f"{peak:.0f}"])
+    with tempfile.TemporaryDirectory() as folder:
+        for scenarios in (10, 100):
+            text = workload("discrete").read_text().replace("clusters = 1000", 'clusters = "$K"')
+            (path := Path(folder) / "many.toml").write_text(
+                f"{text}\n[grid]\nK = {list(range(1000, 1000 + 2 * scenarios, 2))}\n"
+            )
+            seconds, peak = command("run", path, "--replicates", 100_000, "--workers", 2)
+            rows.append(
+                [
+                    f"the client of {scenarios // 10} million fits over {scenarios} scenarios, with its report",
+                    f"{seconds:.0f}",
+                    f"{peak:.0f}",
+                ]
+            )
+    show("Memory", ["Work", "Seconds", "Peak resident memory (MB)"], rows)
+
+
+def scaling() -> None:
+    import psutil
+    from distributed import Client, LocalCluster
+
+    from geesim.experiments import runner
+
+    count = 400_000
+    one, two = (
+        command("run", workload("continuous"), "--replicates", count, "--workers", n, "--no-report")[0] for n in (1, 2)
+    )
+    show(
+        f"Two workers against one ({count:,} replicates)",
+        ["One worker (s)", "Two workers (s)", "Ratio"],
+        [[f"{one:.0f}", f"{two:.0f}", f"**{one / two:.2f}**"]],
+    )
+
+    # The scheduler runs in this process, so its processor time is counted with the client's.
+    rows, arguments, blocks = [], runner._arguments, []
+    runner._arguments = lambda plan, task: blocks.append(1) or arguments(plan, task)
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        workers = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
+        for name, count in (("discrete", 1_500_000), ("continuous", 200_000)):
+            folder = tempfile.mkdtemp()
+            geesim.run(workload(name), folder, replicates=count // 20, client=client, report=False, quiet=True)
+            blocks.clear()
+            before = time.process_time(), sum(sum(w.cpu_times()[:2]) for w in workers)
+            geesim.run(
+                workload(name), folder, replicates=count, shard="1/1", client=client, quiet=True
+            )  # a shard is not summarised
+            ours, theirs = time.process_time() - before[0], sum(sum(w.cpu_times()[:2]) for w in workers) - before[1]
+            rows.append(
+                [name, f"{1000 * theirs / len(blocks):.0f}", f"{1000 * ours / len(blocks):.0f}", f"{theirs / ours:.0f}"]
+            )
+            shutil.rmtree(folder)
+    show(
+        "The cost of a block",
+        ["Workload", "Worker (ms)", "Client and scheduler (ms)", "Workers fed (a projection)"],
+        rows,
+    )
+
+
+PARTS = {part.__name__: part for part in (replicates, one_fit, methods, studies, start_up, memory, scaling)}
+
+if __name__ == "__main__":
+    processor = (
+        next(line for line in Path("/proc/cpuinfo").read_text().splitlines() if "model name" in line)
+        .split(":")[1]
+        .strip()
+    )
+    print(
+        f"{processor}, {len(os.sched_getaffinity(0))} cores, Python {platform.python_version()}, NumPy {np.__version__}"
+    )
+    for chosen in sys.argv[1:] or PARTS:
+        PARTS[chosen]()
