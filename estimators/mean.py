@@ -59,8 +59,7 @@ class Margins:
         """V^-1 D when members are independent. For an ordinal outcome it is the derivative of the log-likelihood."""
         if self.mu.shape[3] == 1:
             return self.D / self.own
-        W = np.empty(self.D.shape)
-        L, p = W.shape[3], W.shape[4]
+        W, L, p = np.empty(self.D.shape), self.D.shape[-2], self.D.shape[-1]
         _multinomial_solve(W.reshape(-1, L, p), self.mu.reshape(-1, L), self.D.reshape(-1, L, p), self.model.by_level)
         return W
 
