@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geesim import linalg
-from geesim.arrays import Array, distinct, join, ratio, transpose
+from geesim.arrays import Array, diagonal, distinct, join, ratio, transpose
 from geesim.batch import Layout
 from geesim.classes import pair_index
 from geesim.errors import InputError
@@ -22,6 +22,7 @@ from geesim.formulas import Formula, variables
 from geesim.status import Status, first_failure, flag
 
 CYCLES = 50
+SMALLEST_MARGIN = 1e-6
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Efficient(Method):
         # (2.12), in which w_t (R_t - lambda_t R_t-1) = w_t R_t - w_t-1 R_t-1
         U = along_visits(base.sets, G, np.roll(weights, 1) - weights)  # the first visit's factor is never read
         U += weighted_residuals
-        optimal = self._second_moments(U, clusters)
+        optimal = self._second_moments(U, clusters, exact=setting.batch.exact)
         if base.regression is None:
             return optimal, base
 
@@ -133,12 +134,13 @@ class Efficient(Method):
             regressors.append(join([X, V], axis=3))
         return regressors
 
-    def _second_moments(self, U: Array, clusters: Clusters) -> Optimal:
+    def _second_moments(self, U: Array, clusters: Clusters, *, exact: bool) -> Optimal:
         """A = E(U U' | X): by pattern when saturated, and otherwise by the regressions (2.15).
 
-        A regression that extrapolates can give a nearly singular matrix, and so one subject all the weight. A replicate
-        in which some A is not above a fifth of the pooled A (or, if nothing is extrapolated, not positive definite)
-        uses the pooled A throughout. That costs efficiency but not consistency, and `pooled_A` records it.
+        A regression that extrapolates, or a visit at which few are due, can give a nearly singular matrix, and so a few
+        subjects all the weight. So each A must be above a margin times an exchangeable matrix and, if it extrapolates,
+        above a fifth of the pooled A. A replicate in which one is not uses the pooled A throughout, or the exchangeable
+        one if that too is below the margin. Either costs efficiency but not consistency, and `pooled_A` records both.
         """
         grouping, planned, T = clusters.grouping, clusters.members, U.shape[2]
         clusters_in = grouping.total(np.ones((1, 1)), clusters.counts)
@@ -148,7 +150,8 @@ class Efficient(Method):
             sums = grouping.total(U[..., :, None] * U[..., None, :], clusters.counts)
         both = planned[..., :, None] * planned[..., None, :]
         due = clusters_in[..., None, None] * both
-        pooled = sums.sum(axis=1, keepdims=True) / due.sum(axis=1, keepdims=True)
+        all_sums, all_due = sums.sum(axis=1, keepdims=True), due.sum(axis=1, keepdims=True)
+        pooled, exchangeable = ratio(all_sums, all_due), _exchangeable(all_sums, all_due)
         if self.saturated:
             A = np.where(due > 0, sums / due, pooled)
         else:
@@ -158,9 +161,15 @@ class Efficient(Method):
                 weighted = transpose(B * (clusters_in * planned[..., k])[..., None])
                 theta, _ = linalg.solve(weighted @ B, transpose(B) @ sums[:, :, k, : k + 1], 1e-10)
                 A[:, :, k, : k + 1] = A[:, :, : k + 1, k] = B @ theta
-        definite = linalg.positive_definite(np.where(both > 0, A - self._margin * pooled, np.eye(T)))
-        fails = np.asarray(~definite.all(axis=1))
-        return Optimal(clusters, np.where(fails[:, None, None, None], pooled, A), fails.astype(float))
+
+        def floor(behind: Array) -> Array:
+            return (SMALLEST_MARGIN if exact else _conditioning_margin(behind)) * exchangeable
+
+        sound = _above(A, floor(due if self.saturated else all_due), due)
+        if self._margin:
+            sound = sound & _above(A, self._margin * pooled, due)
+        fallback = np.where(_above(pooled, floor(all_due), all_due), pooled, exchangeable)
+        return Optimal(clusters, np.where(sound, A, fallback), 1.0 - sound.ravel())
 
     def _baseline(self, X: Array, planned: Array) -> Array:
         """The X^(b) of (2.15), (R, G, k): a one, and cluster averages of the columns that vary between clusters."""
@@ -178,6 +187,29 @@ class Efficient(Method):
         W, status = self._optimal_weights(data, margins.D)
         status = first_failure(margins.status, status)
         return Evaluation([[margins.term(W)]], status, {"pooled_A": data.pooled}, {"A": data.A})
+
+
+def _exchangeable(sums: Array, due: Array) -> Array:
+    """A well-conditioned A (R, 1, T, T) with one correlation, from the `sums` of U U' over the clusters `due`."""
+    squares, counts, same = diagonal(sums), diagonal(due), np.eye(sums.shape[3], dtype=bool)
+    overall = ratio(squares.sum(axis=2, keepdims=True), counts.sum(axis=2, keepdims=True))
+    sd = np.sqrt((squares + 5 * overall) / (counts + 5))  # a visit with few clusters borrows the others' variance
+    scale = sd[..., :, None] * sd[..., None, :]
+    products, pairs = (part.sum(axis=(2, 3), where=~same, keepdims=True) for part in (ratio(sums, scale), due))
+    return scale * np.where(same, 1.0, ratio(products, pairs).clip(0, 0.95))
+
+
+def _conditioning_margin(due: Array) -> Array:
+    """(R, G, 1, 1): the visits over the fewest clusters due at one, with which the noise in A grows."""
+    counts = diagonal(due)
+    fewest = np.where(counts > 0, counts, np.inf).min(axis=2)
+    return ((counts > 0).sum(axis=2) / fewest).clip(SMALLEST_MARGIN, 0.5)[..., None, None]
+
+
+def _above(A: Array, floor: Array, due: Array) -> Array:
+    """(R, 1, 1, 1): whether every A (R, G, T, T) less `floor` is positive definite on the visits that are `due`."""
+    definite = linalg.positive_definite(np.where(due > 0, A - floor, np.eye(A.shape[3])))
+    return np.asarray(definite.all(axis=1))[:, None, None, None]
 
 
 def _varies_between(formula: Formula, layout: Layout) -> Array:

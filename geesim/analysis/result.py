@@ -57,7 +57,9 @@ class Fit:
         if self.diagnostics.get("rescaled") == 1:
             self.notes.append("The stated working blocks gave no fit, so they were rescaled to each cluster's margins.")
         if self.diagnostics.get("pooled_A") == 1:
-            self.notes.append("The regressions for the matrix A were unsound, so one A was used for all subjects.")
+            self.notes.append(
+                "The estimates of the matrix A were unsound, so one pooled or exchangeable A was used for all subjects."
+            )
         if request.options.method == "transition":
             self.counts["observations"] = sum(
                 int((~np.isnan(panel.y)).sum()) for panel in method.as_analysed(prepared.batch).panels

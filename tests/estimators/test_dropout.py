@@ -149,6 +149,16 @@ def test_the_linear_ancillary_models_come_near_the_bound():
     assert ratio.min() > 0.99 and ratio.max() < 1 + 1e-4
 
 
+@pytest.mark.parametrize("size", [{"poisson": 2}, [2] * 30 + [3] * 10 + [4] * 9 + [6]], ids=["poisson", "listed"])
+def test_the_efficient_estimator_holds_when_few_are_due_at_the_last_visits(size):
+    coefficients = {"Intercept": -0.5, "arm": 0.4}
+    source = process(size=size, clusters=500, dropout=AT_RANDOM, mean="arm", coefficients=coefficients)
+    efficient = simulate(source, 40, method="efficient", dropout="previous")
+    weighted = simulate(source, 40, method="wgee", working="exchangeable", dropout="previous")
+    assert not efficient.status.any() and efficient.diagnostics["pooled_A"].any()
+    assert np.abs(efficient.estimates - weighted.estimates).max() < 0.15
+
+
 def test_an_auxiliary_covariate_removes_bias_and_adds_precision():
     covariates = {"arm": ARM, "V": {"given_outcomes": {"all": 0.05, "none": 0.9, "mixed": 0.4}}}
 
