@@ -41,9 +41,9 @@ class Transition(GEE):
     def _lagged(self, panel: Panel) -> Panel:
         y, q = panel.y, self.order
         covariates = {name: panel.by_record(from_visit(values, q)) for name, values in panel.covariates.items()}
-        outcome = y[..., q:]
+        planned = panel.by_record(panel.planned[..., q:])
+        outcome = np.where(planned, y[..., q:], np.nan)  # real data keep, unplanned, the outcomes that lack a covariate
         for lag, name in enumerate(lag_names(q), start=1):
             covariates[name] = as_covariate(y[..., q - lag : -lag], self.layout)
             outcome = np.where(np.isnan(y[..., q - lag : -lag]), np.nan, outcome)
-        planned = panel.by_record(panel.planned[..., q:])
         return replace(panel, covariates=covariates, planned=planned, pattern=None, y=outcome, stay=None)

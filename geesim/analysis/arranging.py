@@ -105,10 +105,11 @@ def without_unused_levels(rows: Long, coded: Mapping[str, Coded]) -> tuple[Long,
     return replace(rows, covariates=covariates), categories
 
 
-def in_panels(rows: Long, *, by_visit: bool, single: bool) -> tuple[Panel, ...]:
+def in_panels(rows: Long, *, by_visit: bool, single: bool, members: Array | None = None) -> tuple[Panel, ...]:
     """Members sit at their visit, or else side by side.
 
-    Unless `single`, clusters of very different lengths are apart.
+    Unless `single`, clusters of very different lengths are apart. Rows that are not among the `members` keep their
+    outcome, for a transition model's lags, but are not planned.
     """
     starts, sizes = rows.starts, rows.sizes
     position = rows.visit if by_visit else rows.rank
@@ -134,9 +135,10 @@ def in_panels(rows: Long, *, by_visit: bool, single: bool) -> tuple[Panel, ...]:
         )
         laid = dict(zip(covariates, map(squeeze_constant, columns), strict=True))
         laid.setdefault("visit", np.arange(1, width + 1)[None, None])
-        panels.append(
-            Panel(laid, planned, None, y if source is None else np.where(planned, y, np.nan), np.ones((1, count)))
-        )
+        y = y if source is None else np.where(planned, y, np.nan)
+        if members is not None:
+            planned = planned & (members.reshape(1, count, width) if source is None else members[source])
+        panels.append(Panel(laid, planned, None, y, np.ones((1, count))))
     return tuple(panels)
 
 

@@ -131,7 +131,8 @@ def prepare(columns: Columns, request: Request) -> Prepared:
     if request.options.dropout:
         assert visits is not None and visits.levels is not None
         rows = _on_schedule(rows, len(visits.levels), request, notes)
-    rows = replace(rows, y=np.where(rows.known(coded), rows.y, np.nan)) if coded else rows
+    lagged = request.options.method == "transition"
+    rows = replace(rows, y=np.where(rows.known(coded), rows.y, np.nan)) if coded and not lagged else rows
     rows, after_gap = (
         _monotone(rows, request, notes) if request.options.dropout or request.options.monotone else (rows, 0)
     )
@@ -139,6 +140,7 @@ def prepare(columns: Columns, request: Request) -> Prepared:
     rows = (
         _with_weights(rows, request, identifiers, visits) if request.options.dropout else rows.keep(~np.isnan(rows.y))
     )
+    rows, members = _with_lags_only(rows, notes) if lagged else (rows, None)
     if (clusters := len(rows.starts)) < 2:
         empty = [
             name
@@ -152,7 +154,7 @@ def prepare(columns: Columns, request: Request) -> Prepared:
     counts = {"clusters": clusters, "observations": used, "rows_dropped": len(y) - used - after_gap}
     counts |= {"clusters_dropped": len(identifiers) - clusters, "after_gap": after_gap}
     rows, categories = without_unused_levels(rows, coded)
-    panels = in_panels(rows, by_visit=request.needs_visits, single=bool(request.options.dropout))
+    panels = in_panels(rows, by_visit=request.needs_visits, single=bool(request.options.dropout), members=members)
     continuous = tuple(
         name for name, x in rows.covariates.items() if request.options.dropout and len(np.unique(x)) > 20
     )
@@ -224,6 +226,16 @@ def _monotone(rows: Long, request: Request, notes: list[str]) -> tuple[Long, int
     if count:
         notes.append(f"{count:,} observations that follow a missed visit were dropped.")
     return replace(rows, y=np.where(after, np.nan, rows.y)), count
+
+
+def _with_lags_only(rows: Long, notes: list[str]) -> tuple[Long, Array | None]:
+    """Stand-ins for missing covariates, and which rows are complete. The others serve only as earlier outcomes."""
+    rows = rows.keep(np.isin(rows.cluster, rows.cluster[rows.known(rows.covariates)]))
+    if (complete := rows.known(rows.covariates)).all():
+        return rows, None
+    notes.append(f"{int((~complete).sum()):,} outcomes with a missing covariate serve only as earlier outcomes.")
+    covariates = {name: np.where(np.isnan(x), x[complete.argmax()], x) for name, x in rows.covariates.items()}
+    return replace(rows, covariates=covariates), complete
 
 
 def _with_weights(rows: Long, request: Request, identifiers: Any, visits: Coded | None) -> Long:
