@@ -16,7 +16,7 @@ class Products:
 
     `squares` (R,) sums e_j^2 over `observations`, and `total` (R, L, L) sums over all `pairs` j < k.
     `banded` (R, reach, n, L, L) holds at [d - 1, j] the sum for visits j and j + d, over `banded_pairs`.
-    A pair has the weight of its later visit.
+    A pair has the weight of its later visit. `clusters` (R,) counts the clusters, without weights.
     """
 
     squares: Array
@@ -25,6 +25,7 @@ class Products:
     pairs: Array
     banded: Array
     banded_pairs: Array
+    clusters: Array
 
 
 def residual_products(margins: Sequence[Margins], reach: int) -> Products:
@@ -37,6 +38,7 @@ def residual_products(margins: Sequence[Margins], reach: int) -> Products:
         np.zeros(R),
         np.zeros((R, reach, n, L, L)),
         np.zeros((R, reach, n)),
+        sum((margin.clusters.counts.sum(axis=1) for margin in margins), np.zeros(R)),
     )
     for margin in margins:
         part = margin.clusters

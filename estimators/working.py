@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geesim.arrays import Array, transpose
+from geesim.arrays import Array, ratio, transpose
 from geesim.batch import Layout
 from geesim.classes import pair_index
 from geesim.errors import InputError
@@ -124,8 +124,10 @@ class Autoregressive(Structure):
     names, reach = ("rho",), 1
 
     def moments(self, products: Products, p: int) -> tuple[Array, Array]:
-        lost = p * max(self.size - 1, 1) if self.ordinal else p
-        return products.banded.sum(axis=2), products.banded_pairs.sum(axis=2) - lost
+        adjacent = products.banded_pairs.sum(axis=2)
+        # The ordinal divisor (K - p)(n - 1), with the average cluster's adjacent pairs for n - 1.
+        lost = p * ratio(adjacent, products.clusters[:, None]) if self.ordinal else p
+        return products.banded.sum(axis=2), adjacent - lost
 
     def estimate(self, products: Products, dispersion: Array, p: int) -> tuple[Array, Array]:
         alpha, status = super().estimate(products, dispersion, p)

@@ -1,6 +1,7 @@
 import itertools
 
 import numpy as np
+import pandas as pd
 import pytest
 import textbook
 from scipy.special import expit
@@ -54,7 +55,7 @@ def test_gee_solves_lipsitz_kim_and_zhaos_equation(working, form):
     everything, adjacent = (
         [x for (s, t), own in products.items() if keep(t - s) for x in own] for keep in (bool, lambda d: d == 1)
     )
-    B, L = sum(everything) / (len(everything) - 2), sum(adjacent) / (len(adjacent) - 3 * 2)
+    B, L = sum(everything) / (len(everything) - 2), sum(adjacent) / (len(adjacent) * (1 - 2 / len(parts)))
     step = L if form else np.linalg.solve(np.mean([m for part in parts for m in part[2]], axis=0), L)
 
     def block(s, t):
@@ -72,6 +73,14 @@ def test_gee_solves_lipsitz_kim_and_zhaos_equation(working, form):
     np.testing.assert_allclose(
         fitted.covariance(), textbook.sandwich(*textbook.corrected_scores(pieces, "bc2")), atol=1e-9
     )
+
+
+@pytest.mark.parametrize("working", ["ar1", "exchangeable"])
+def test_one_long_cluster_does_not_inflate_the_correlation(working):
+    long = pd.DataFrame({"cluster": 999, "visit": np.arange(1, 61), "arm": 0, "y": np.arange(60) // 3 % 2})
+    data = pd.concat([frame(clusters=100, size=3), long])
+    binary, levels = (fit(data, "y ~ arm", family, working=working) for family in ("binomial", "ordinal"))
+    assert levels.diagnostics["rho"] == pytest.approx(binary.diagnostics["rho"], rel=0.04)  # the dispersion differs
 
 
 @pytest.mark.parametrize("name", ["alr", "orth"])
