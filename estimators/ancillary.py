@@ -6,7 +6,7 @@ import numpy as np
 
 from geesim import linalg
 from geesim.arrays import Array, expand, join, ratio, transpose
-from geesim.estimators.logistic import least_squares_sums, logistic
+from geesim.estimators.logistic import conditioned, least_squares_sums, logistic
 from geesim.estimators.risk import RiskSet, onward_totals
 
 
@@ -50,6 +50,7 @@ def _regressions(history: Array, covariates: Array, sums: Array, seen: Array, du
     else:
         H = join([np.ones((R, J, M, 1)), history[:, None], np.swapaxes(covariates, 1, 2)], axis=3).reshape(R * J, M, -1)
     sums, seen, due = (transpose(values).reshape(R * J, M) for values in (sums, seen, due))
+    H, _ = conditioned(H, due != 0)
     moment, gram = least_squares_sums(H, seen, sums)
     mean = linalg.predict(H, linalg.solve(gram, moment[..., None], 1e-10)[0][..., 0])
     return transpose((mean * logistic(H, seen, due, tolerance).probability * (due != 0)).reshape(R, J, M))

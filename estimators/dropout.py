@@ -5,7 +5,7 @@ here as in the dissertation; users state and see the logit of leaving, which has
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +17,7 @@ from geesim.compiled import kernel
 from geesim.errors import InputError
 from geesim.estimators.clusters import find_patterns
 from geesim.estimators.covariance import Contributions, outer_sum
-from geesim.estimators.logistic import Logistic, logistic
+from geesim.estimators.logistic import Logistic, conditioned, logistic
 from geesim.estimators.nonignorable import offset_fit
 from geesim.estimators.risk import RiskSet, along_visits, places, risk_sets
 from geesim.families import FAMILIES, LINKS
@@ -38,6 +38,7 @@ class DropoutFit:
     cell_stay : for each risk set (R, M), lambda_t of its cells (at a current outcome of 0, if that matters).
     designs : for each risk set (R, M, k), the derivative of logit lambda_t; empty when nothing was estimated.
     influence : under nonignorable dropout, gives what each record (R, N, k) adds to the coefficients.
+    basis : (R, k, k), which turns the coefficients of the `designs` into those of the formula's columns.
     """
 
     panel: Panel
@@ -48,6 +49,7 @@ class DropoutFit:
     designs: Sequence[Array] = ()
     regression: Logistic | None = None
     influence: Callable[[], Array] | None = None
+    basis: Array | None = None
 
     @cached_property
     def observation_weights(self) -> Array:
@@ -168,12 +170,14 @@ class DropoutModel:
         covariates = {name: panel.by_record(from_visit(values, 1)) for name, values in panel.covariates.items()}
         X, _ = self.formula.design(covariates | {"previous": as_covariate(panel.y[..., :-1], self.layout)})
         designs = [risk.of_cells(X[:, :, (risk.t - 1) % X.shape[2]]) for risk in sets]
+        X, basis = conditioned(join(designs, axis=1), join([risk.trials != 0 for risk in sets], axis=1))
+        designs = np.split(X, np.cumsum([risk.cells.size for risk in sets])[:-1], axis=1)
         if not self.current:
-            return self._regress(batch, sets, designs)
+            return replace(self._regress(batch, sets, designs), basis=basis)
         by_record = [_of_records(risk, X) for risk, X in zip(sets, designs, strict=True)]
         regression, influence = offset_fit(sets, by_record, -self.current, tolerance(batch))
         eta = [linalg.predict(X, regression.coefficients) for X in designs]
-        return self._assemble(panel, sets, designs, regression, eta, influence)
+        return replace(self._assemble(panel, sets, designs, regression, eta, influence), basis=basis)
 
     def extend(self, batch: Batch, base: DropoutFit, Q: Sequence[Array]) -> DropoutFit:
         """The model (2.9), which adds the covariates Q, (R, M, p) for each risk set, to that of `base`."""

@@ -14,6 +14,7 @@ from geesim.estimators.ancillary import expected_residuals
 from geesim.estimators.clusters import Clusters
 from geesim.estimators.dropout import DropoutFit, DropoutModel, tolerance
 from geesim.estimators.gee import WeightedGEE
+from geesim.estimators.logistic import conditioned
 from geesim.estimators.method import Evaluation, Fits, Method, Setting
 from geesim.estimators.options import Estimator
 from geesim.estimators.risk import along_visits
@@ -111,7 +112,9 @@ class Efficient(Method):
         if base.regression is None:
             return optimal, base
 
-        D_optimal = self._optimal_weights(optimal, margins.D)[0][:, :, :, 0]
+        D, spanned = margins.D, np.broadcast_to(clusters.members > 0, margins.D.shape[:3])
+        D = conditioned(D.reshape(len(D), -1, self.p), spanned.reshape(len(D), -1))[0].reshape(D.shape)
+        D_optimal = self._optimal_weights(optimal, D)[0][:, :, :, 0]  # only the span of Q matters
         Q = []
         for risk, expected, stay in zip(base.sets, G, dropout.cell_stay, strict=True):
             w = risk.average(weights[..., risk.t - 1]) / np.maximum(stay, 1e-12)
@@ -156,7 +159,7 @@ class Efficient(Method):
             A = np.where(due > 0, sums / due, pooled)
         else:
             A = np.empty_like(sums)
-            B = self._baseline(clusters.X, planned)
+            B, _ = conditioned(self._baseline(clusters.X, planned), planned.any(axis=2))
             for k in range(T):  # each element is regressed among the subjects due at the later of its two visits
                 weighted = transpose(B * (clusters_in * planned[..., k])[..., None])
                 theta, _ = linalg.solve(weighted @ B, transpose(B) @ sums[:, :, k, : k + 1], 1e-10)

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geesim import linalg
-from geesim.arrays import Array, expand, select
+from geesim.arrays import Array, expand, select, transpose
 from geesim.estimators.equations import normal_equations
 from geesim.families import LINKS
 
@@ -34,6 +34,36 @@ def least_squares_sums(X: Array, weight: Array, residual: Array) -> tuple[Array,
         return normal_equations(X, X, weight, residual)
     k = X.shape[2]
     return residual @ X[0], (weight @ (X[0, :, :, None] * X[0, :, None, :]).reshape(-1, k * k)).reshape(-1, k, k)
+
+
+def conditioned(X: Array, used: Array) -> tuple[Array, Array]:
+    """X B and B (R, k, k), for X (R, M, k): the same span on the rows `used` (R, M), but no column near the others.
+
+    A covariate far from zero is so nearly a multiple of the intercept that the normal equations would drop it as
+    aliased. Such a column is replaced by its residual on the earlier ones, and by zeros if that is only rounding.
+    """
+    used = used.any(axis=0, keepdims=True) if len(X) == 1 else used
+    k, rows = X.shape[2], X if used.all() else X * used[..., None]
+    gram, basis = transpose(rows) @ rows, np.tile(np.eye(k), (len(X), 1, 1))
+    empty = np.eye(k) * (gram == 0)
+    if linalg.positive_definite(gram + empty, 1e-5).all():
+        return X, basis
+    X, rows = X.astype(float), rows.astype(float)
+    for j in range(1, k):
+        length, earlier = gram[:, j, j].copy(), gram[:, :j, :j]
+        b = linalg.solve(earlier, gram[:, :j, j, None])[0]
+        near = length - (gram[:, None, j, :j] @ b)[:, 0, 0] < 1e-5 * length
+        if not near.any():
+            continue
+        b += linalg.solve(earlier, transpose(rows[..., :j]) @ (rows[..., j, None] - rows[..., :j] @ b))[0]  # refined
+        b *= near[:, None, None]
+        residual = X[..., j] - (X[..., :j] @ b)[..., 0]
+        real = ((residual * used) ** 2).sum(axis=1, keepdims=True) > 1e-22 * length[:, None]
+        X[..., j] = np.where(near[:, None], residual * used * real, X[..., j])
+        rows[..., j] = X[..., j] * used
+        basis[:, :, j] -= (basis[:, :, :j] @ b)[..., 0] * real
+        gram[:, j] = gram[:, :, j] = (rows[:, None, :, j] @ rows)[:, 0]
+    return X, basis
 
 
 def logistic(

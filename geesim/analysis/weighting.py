@@ -28,10 +28,14 @@ def dropout_table(method: Method, prepared: Prepared, level: float) -> pd.DataFr
         V = linalg.invert(fitted.regression.information)[0][0]
     else:
         V = outer_sum(influence := fitted.influence(), influence, fitted.panel.counts)[0]
-    estimate = pd.Series(-fitted.regression.coefficients[0], model.formula.names)
-    se = np.sqrt(np.diag(V))
+    assert fitted.basis is not None
+    basis, own_se = fitted.basis[0], np.sqrt(np.diag(V))
+    estimate = pd.Series(-basis @ fitted.regression.coefficients[0], model.formula.names)
+    se = np.sqrt(np.diag(basis @ V @ basis.T))
     # A coefficient that separation has driven off, or that these data do not determine, is not worth a figure.
-    sound = (se > 0) & (se * np.abs(model.formula.reference).max(axis=0) < 1e3)
+    rows = np.concatenate([X[0, risk.trials[0] != 0] for risk, X in zip(fitted.sets, fitted.designs, strict=True)])
+    determined = (own_se > 0) & (own_se * np.abs(rows).max(axis=0, initial=0) < 1e3)
+    sound = ((basis == 0) | determined).all(axis=1)
     return intervals(estimate.where(sound), np.where(sound, se, np.nan), level)
 
 

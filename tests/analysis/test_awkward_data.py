@@ -1,11 +1,12 @@
 """Real data with gaps, odd units and text times, each against the same data in a plainer form."""
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 
 import geesim
-from support import ARM, DOSE, frame
+from support import ARM, AT_RANDOM, DOSE, frame
 
 
 def fit(data, formula, **options):
@@ -24,3 +25,35 @@ def test_an_outcome_without_its_covariate_still_serves_as_previous(visit, absent
     ours = fit(data, "y ~ arm + z", method="transition")
     assert ours.counts["observations"] == len(theirs.endog)
     np.testing.assert_allclose(ours.estimates, theirs.fit(disp=False).params, atol=1e-6)
+
+
+def measured():
+    """A Gaussian outcome, with dropout that depends on the previous one and on a cluster's x."""
+    rng, K = np.random.default_rng(0), 300
+    arm, x = np.arange(K)[:, None] % 2, rng.normal(size=(K, 1))
+    y = x + rng.normal(size=(K, 4)) + 0.3 * arm
+    stays = np.cumprod(np.c_[np.ones(K), rng.logistic(size=(K, 3)) > 0.5 * y[:, :3] + 0.5 * x - 2], axis=1)
+    columns = {"cluster": np.arange(K)[:, None], "visit": np.arange(1, 5), "arm": arm, "x": x}
+    columns["y"] = np.where(stays, y, np.nan)
+    return pd.DataFrame({name: np.broadcast_to(values, y.shape).ravel() for name, values in columns.items()})
+
+
+@pytest.mark.parametrize("method", ["wgee", "efficient"])
+@pytest.mark.parametrize(("column", "shift"), [("x", 1e5), ("y", 1e6)])
+def test_the_dropout_model_keeps_a_covariate_far_from_zero(method, column, shift):
+    data, options = measured(), {"family": "gaussian", "method": method, "dropout": "previous + x"}
+    near, far = (fit(d, "y ~ arm + visit", **options) for d in (data, data.assign(**{column: data[column] + shift})))
+    np.testing.assert_allclose(far.table()[1:], near.table()[1:], atol=1e-5)
+    np.testing.assert_allclose(far.dropout_model()[1:], near.dropout_model()[1:], atol=1e-5)
+    slope = near.dropout_model()["estimate"]
+    moved = slope["Intercept"] - shift * slope["x" if column == "x" else "previous"]
+    assert far.dropout_model().loc["Intercept", "estimate"] == pytest.approx(moved, rel=1e-5)
+
+
+@pytest.mark.parametrize("options", [{"method": "wgee", "current": 0.3}, {"method": "efficient"}], ids=str)
+def test_so_do_its_interactions_and_the_ancillary_models(options):
+    data = measured().assign(y=lambda d: np.sign(d["y"]).clip(0))
+    near, far = (
+        fit(d, "y ~ arm + visit + x", dropout="previous * x", **options) for d in (data, data.assign(x=data["x"] + 1e5))
+    )
+    np.testing.assert_allclose(far.table()[1:], near.table()[1:], atol=1e-4)
