@@ -194,8 +194,10 @@ class Method:
             weights = self.weights(setting.dropout)
             diagnostics["max_weight"] = weights.reshape(len(weights), -1).max(axis=1)
         lost = np.where(status == Status.CONVERGED, 0.0, np.nan)
+        # A sandwich is zero where one cluster alone determines a parameter. Rounding must not make that a tiny variance.
+        floor = 1e-10 * np.abs(diagonal(self._model_based(at.bread, final))) if covariances else 0.0
         for V in covariances.values():
-            V[~(diagonal(V) >= 0).all(axis=1)] = np.nan
+            V[~(diagonal(V) > floor).all(axis=1)] = np.nan
         return Fits(
             root.theta + lost[:, None],
             {name: V + lost[:, None, None] for name, V in covariances.items()},
@@ -216,8 +218,7 @@ class Method:
         self, name: str, bread: Array, panels: Sequence[Contributions], final: Evaluation, setting: Setting
     ) -> Array:
         if name == "model":
-            scale = final.extras["dispersion"][:, None, None] if self.mean.family.dispersed else 1.0
-            return linalg.invert(bread)[0] * scale
+            return self._model_based(bread, final)
 
         def scores(panel: Contributions) -> Array:
             correct = name in CORRECTIONS and not setting.batch.exact
@@ -251,6 +252,10 @@ class Method:
     def true_association(self, truth: PairMoments) -> dict[str, float]:
         """The true values of the association parameters, where the generating association has this method's form."""
         return {}
+
+    def _model_based(self, bread: Array, final: Evaluation) -> Array:
+        dispersion = final.extras.get("dispersion") if self.mean.family.dispersed else None
+        return linalg.invert(bread)[0] * (1.0 if dispersion is None else dispersion[:, None, None])
 
     def _formula(self, text: str) -> Formula:
         return Formula.of_members(text, self.layout)

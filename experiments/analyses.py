@@ -50,7 +50,9 @@ class BuiltIn:
         self.parameters = (*names, *contrasts)
         self.results = (*self.parameters, *self.method.diagnostics)
         self.footprint, self.p = self.method.footprint, self.method.p
-        self.truths = truths.with_estimands(truths.of_method(self.method, process), estimands, self.results)
+        known = truths.of_method(self.method, process)
+        self.truths = truths.with_estimands(known, estimands, self.results)
+        self.overruled = truths.overruled(known, self.truths)
 
     def with_contrasts(self, estimates: Array, covariance: Array) -> tuple[Array, Array]:
         """Estimates (R, k) and their variances, each followed by those of the contrasts."""
@@ -109,6 +111,7 @@ class PlugIn:
         self.footprint = process.design.size * process.design.clusters // process.records_held + 1
         known = truths.of_method(model, process) | truths.of_generator(process)
         self.truths = truths.with_estimands(known, estimands, None)
+        self.overruled: dict[str, float] = {}  # what a plug-in estimates is only presumed
 
     def analyse(self, drawn: Drawn) -> Block:
         feasible = np.flatnonzero(~drawn.infeasible).tolist()

@@ -19,6 +19,8 @@ class Estimand(Settings):
     """Weights by parameter name. Without them the estimand is the parameter of its own name."""
     truth: Number | None = None
     """The true value; by default it follows from those of the parameters."""
+    estimators: Annotated[list[str], Field(min_length=1)] | None = None
+    """The estimators that the estimand is for; by default all."""
 
 
 class SummarySettings(Settings):

@@ -64,6 +64,7 @@ def make_plan(study: Study, published: str | None = None) -> Plan:
     plugins: dict[str, Any] = {}
     for specification in specifications(study):
         scenario = prepared(specification)
+        scenario.caution()
         entries.append(scenario.entry(study.replicates))
         costs.append(Cost.guess(scenario))
         plugins |= specification.plugins

@@ -4,6 +4,7 @@ import functools
 import hashlib
 import itertools
 import json
+import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cached_property
@@ -12,7 +13,7 @@ import numpy as np
 
 from geesim.arrays import select
 from geesim.batch import Batch
-from geesim.errors import InputError, choose, located, unknown
+from geesim.errors import InputError, StudyWarning, choose, located, unknown
 from geesim.estimators import Estimator
 from geesim.experiments import plugins
 from geesim.experiments.analyses import BuiltIn, Drawn, PlugIn
@@ -110,9 +111,25 @@ class Scenario:
             if unjudged := [name for name in analysis.parameters if name not in analysis.truths]:
                 notes.append(
                     f"{label} has no true value for {', '.join(unjudged)}, since the generating model is not a special "
-                    "case of its own. Bias and coverage need one; state it under [estimands]."
+                    f"case of its own. Bias and coverage need one; state it under [estimands], for {label} alone."
                 )
-        return notes
+            if isinstance(analysis, PlugIn) and analysis.truths:
+                presumed = ", ".join(f"{name} = {value:.6g}" for name, value in analysis.truths.items())
+                notes.append(f"{label} is a plug-in. If it reports these names, it is judged against {presumed}.")
+        return notes + self._cautions
+
+    def caution(self) -> None:
+        for message in self._cautions:
+            warnings.warn(message, StudyWarning, stacklevel=3)
+
+    @property
+    def _cautions(self) -> list[str]:
+        return [
+            f"{label} is judged against the stated truth of '{name}', though its own model has the value {value:.6g}. "
+            f"If that is not meant, list the estimators in estimands.{name}.estimators."
+            for label, analysis in self.analyses.items()
+            for name, value in analysis.overruled.items()
+        ]
 
     def degrees_of_freedom(self, label: str) -> float | None:
         df = self.settings.summary.df
@@ -123,19 +140,24 @@ class Scenario:
         return df
 
     def _analysis(self, label: str, options: Estimator) -> BuiltIn | PlugIn:
+        estimands = {name: e for name, e in self.settings.estimands.items() if label in (e.estimators or [label])}
         with located(f"estimators.{label}"):
             if options.method != "python":
-                return BuiltIn(label, options, self.process, self.settings.estimands)
+                return BuiltIn(label, options, self.process, estimands)
             if not options.function:
                 raise InputError("method = 'python' needs `function`, such as 'mine.py:fit'.")
             function = plugins.load(self.specification.plugins[options.function])
-            return PlugIn(label, options, self.process, self.settings.estimands, function)
+            return PlugIn(label, options, self.process, estimands, function)
 
     def _check_names(self) -> None:
         summary = self.settings.summary
         if summary.reference is not None:
             with located("summary.reference"):
                 choose("estimator", summary.reference, self.analyses)
+        for name, estimand in self.settings.estimands.items():
+            for label in estimand.estimators or []:
+                with located(f"estimands.{name}.estimators"):
+                    choose("estimator", label, self.analyses)
         if any(isinstance(analysis, PlugIn) for analysis in self.analyses.values()):
             return
         results = list(dict.fromkeys(name for analysis in self.analyses.values() for name in analysis.results))

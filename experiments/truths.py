@@ -21,6 +21,8 @@ def of_method(method: Method, process: Process) -> dict[str, float]:
     outcome = process.settings.outcome
     if not (outcome.correlation or outcome.log_odds_ratio) or not method.estimates_association:
         return mean
+    if set(method.variables) & set(process.design.auxiliary):  # given such a covariate, pairs have another association
+        return mean
     # Clipping is judged against what was asked. The copula's pairs are what they turn out to be.
     return mean | method.true_association(process.moments(attained=outcome.generator == "copula"))
 
@@ -53,9 +55,18 @@ def of_generator(process: Process) -> dict[str, float]:
     outcome = process.settings.outcome
     if outcome.log_odds_ratio:
         return {f"log_or:{name}": value for name, value in outcome.log_odds_ratio.coefficients.items()}
-    if outcome.correlation and not isinstance(outcome.correlation.value, list):
+    if not outcome.correlation or isinstance(outcome.correlation.value, list):
+        return {}
+    if outcome.generator != "copula":
         return {"rho": outcome.correlation.value or 0.0}
-    return {}
+    pairs = process.moments(attained=True)
+    rho = pairs.on_scale("correlation")[pairs.exists]
+    return {"rho": round(float(rho.mean()), 11)} if rho.size and np.ptp(rho) < 1e-8 else {}
+
+
+def overruled(known: Mapping[str, float], judged: Mapping[str, float]) -> dict[str, float]:
+    """The `known` truths in whose place `[estimands]` put another value."""
+    return {name: value for name, value in known.items() if abs(judged[name] - value) > 1e-6}
 
 
 def with_estimands(

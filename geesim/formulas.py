@@ -192,8 +192,8 @@ class Formula:
         last, _ = self._materialise(self._spec, {name: values[-1:] for name, values in self.rows.items()})
         if not np.allclose(last[0], table[-1]):
             raise InputError(
-                f"in '{self.text}', the value of a row depends on the other rows. Use center(x) or scale(x), "
-                "or make the column a covariate of its own."
+                f"in '{self.text}', the value of a row depends on the other rows. Write its constants out, "
+                "as in I(x - 50), or make the column a covariate of its own."
             )
 
 

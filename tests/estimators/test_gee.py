@@ -155,3 +155,11 @@ def test_transition_model_is_a_regression_on_earlier_visits(order):
     )
     np.testing.assert_allclose(ours.table()[["estimate", "se"]].T, [theirs.params, theirs.bse], atol=1e-7)
     assert ours.counts["observations"] == theirs.nobs
+
+
+@pytest.mark.parametrize("alone", range(1, 7))
+def test_a_parameter_that_one_cluster_determines_has_no_standard_error(alone):
+    data = frame(clusters=60, size=12, mean="1", coefficients={"Intercept": 0.0}).eval(
+        f"site = 1 * (cluster != {alone})"
+    )
+    assert geesim.fit(data, "y ~ site", cluster="cluster", working="exchangeable").status == "no-standard-error"

@@ -160,6 +160,31 @@ def test_estimands_give_contrasts_and_truths(tmp_path):
     assert list(figures(summary, "bias", estimator="Short").index) == ["arm"]
 
 
+def test_a_stated_truth_that_overrules_a_known_one_is_told():
+    estimators = {"Full": {"method": "gee"}, "Short": {"method": "gee", "mean": "arm"}}
+    with pytest.warns(geesim.StudyWarning, match="Full is judged against the stated truth of 'arm'.* 0.4"):
+        geesim.limit(study(estimators, {"estimands": {"arm": {"truth": 0.3}}}))
+    limits = geesim.limit(study(estimators, {"estimands": {"arm": {"truth": 0.3, "estimators": ["Short"]}}}))
+    assert figures(limits, "bias", estimator="Full").loc["arm", "value"] == pytest.approx(0, abs=1e-8)
+    assert figures(limits, "bias", estimator="Short").loc["arm", "value"] == pytest.approx(0.1, abs=0.01)
+
+
+def test_an_association_has_no_truth_that_does_not_apply():
+    auxiliary = {"arm": {"levels": [0, 1]}, "v": {"given_outcomes": {"all": 0.9, "none": 0.9, "mixed": 0.1}}}
+    one = {"coefficients": {"Intercept": 1.0}}
+    assert "log_or:v" not in truths({"method": "alr", "association": "v"}, covariates=auxiliary, log_odds_ratio=one)
+    latent = {"generator": "copula", "mean": "1", "coefficients": {"Intercept": 0.0}}
+    found = truths({"method": "python", "function": len}, correlation={"value": 0.5, "latent": True}, **latent)
+    assert found["rho"] == pytest.approx(2 / np.pi * np.arcsin(0.5))
+
+
+def test_a_true_model_takes_no_constants_from_data():
+    with pytest.raises(geesim.InputError, match="center.. would take its constants from the data"):
+        truths({"method": "gee"}, covariates={"b": {"bernoulli": 0.1}}, mean="center(b)")
+    centred = {"mean": "center(visit)", "coefficients": {"Intercept": 0.0, "center(visit)": 0.2}}
+    assert truths({"method": "gee", "mean": "visit"}, **centred) == pytest.approx({"Intercept": -0.5, "visit": 0.2})
+
+
 def test_new_writes_a_study_that_runs_and_replaces_nothing(cli, tmp_path):
     assert cli("new")[0] == 0
     assert cli("run", "my-study.toml", "--replicates", 20, "--no-report")[0] == 0
