@@ -15,11 +15,10 @@ from geesim.arrays import Array, expand, gather, join, ratio, transpose
 from geesim.batch import Batch, Layout, Panel
 from geesim.compiled import kernel
 from geesim.errors import InputError
-from geesim.estimators.clusters import find_patterns
 from geesim.estimators.covariance import Contributions, outer_sum
 from geesim.estimators.logistic import Logistic, conditioned, logistic
 from geesim.estimators.nonignorable import offset_fit
-from geesim.estimators.risk import RiskSet, along_visits, places, risk_sets
+from geesim.estimators.risk import RiskSet, along_visits, kinds, places, risk_sets
 from geesim.families import FAMILIES, LINKS
 from geesim.formulas import variables
 from geesim.history import as_covariate, from_visit, learn_with_outcomes
@@ -137,7 +136,7 @@ class DropoutModel:
 
     def _require_few_cells(self) -> None:
         panel, layout = self.layout.panels[0], self.layout
-        patterns = find_patterns(panel, self.variables, planned=True).grouping.size
+        patterns = len(np.unique(kinds(panel, self.variables)))
         if not FAMILIES[layout.family].categorical or set(self.variables) & set(layout.continuous):
             raise InputError("a saturated model needs discrete outcomes and covariates; give a formula instead.")
         if (cells := patterns * sum(layout.levels**t for t in range(1, panel.size))) > LARGEST_SATURATED:

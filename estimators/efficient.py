@@ -6,7 +6,7 @@ import numpy as np
 
 from geesim import linalg
 from geesim.arrays import Array, diagonal, distinct, join, ratio, transpose
-from geesim.batch import Layout
+from geesim.batch import Batch, Layout
 from geesim.classes import pair_index
 from geesim.errors import InputError
 from geesim.estimators import precision
@@ -17,7 +17,7 @@ from geesim.estimators.gee import WeightedGEE
 from geesim.estimators.logistic import conditioned
 from geesim.estimators.method import Evaluation, Fits, Method, Setting
 from geesim.estimators.options import Estimator
-from geesim.estimators.risk import along_visits
+from geesim.estimators.risk import along_visits, as_planned
 from geesim.estimators.solver import Root
 from geesim.formulas import Formula, variables
 from geesim.status import Status, first_failure, flag
@@ -71,6 +71,14 @@ class Efficient(Method):
         self.auxiliary = Formula.of_members(self.options.auxiliary or " + ".join(["1", *implied]), self.layout)
         cells = (*self.variables, *self.auxiliary.variables)
         return DropoutModel(text, self.layout, cells, self.options.current or 0, merge=self.saturated)
+
+    def as_analysed(self, batch: Batch) -> Batch:
+        batch = super().as_analysed(batch)
+        (given,) = batch.panels
+        # Covariates that differ between replicates are never merged into patterns, so shared ones must stay shared.
+        if not self.saturated or len(given.planned) > 1 or (panel := as_planned(given, self.variables)) is given:
+            return batch
+        return Batch((panel,), batch.replicates, batch.exact)  # a saturated A is by pattern, as the cells are
 
     def fit_from(self, start: Root, size: Array, setting: Setting) -> Fits:
         assert self.dropout is not None and setting.dropout is not None

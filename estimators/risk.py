@@ -1,14 +1,13 @@
 """The subjects at risk of leaving at each visit, in cells of equal covariates and history."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from geesim.arrays import Array, distinct, expand, gather, join, ratio
 from geesim.batch import Panel
-from geesim.estimators.clusters import find_patterns
 from geesim.estimators.grouping import Grouping, sum_of_rows
 
 
@@ -61,11 +60,29 @@ class RiskSet:
         return expand(cells, (len(cells), self.cells.size, *cells.shape[2:]))
 
 
+def as_planned(panel: Panel, variables: Sequence[str]) -> Panel:
+    """The panel with the first visit's `variables` at visits that do not exist, so that those part no clusters."""
+    varying = {name: x for name in variables if min((x := panel.covariates[name]).shape[1:]) > 1}
+    if panel.planned.all() or not varying:
+        return panel
+    masked = {name: np.where(panel.planned, x, x[..., :1]) for name, x in varying.items()}
+    return replace(panel, covariates=panel.covariates | masked)
+
+
+def kinds(panel: Panel, variables: Sequence[str]) -> Array:
+    """(R, N): a number for each record, shared by those with the same planned visits and `variables` at them."""
+    covariates = as_planned(panel, variables).covariates
+    parts = [panel.planned, *(covariates[name] for name in variables if covariates[name].shape[:2] != (1, 1))]
+    table = join(parts, axis=2)
+    index = panel.by_record(distinct([table.reshape(-1, table.shape[2])])[1].reshape(table.shape[:2]))
+    return expand(index, (len(index), panel.y.shape[1]))
+
+
 def risk_sets(panel: Panel, variables: Sequence[str], *, merge: bool) -> list[RiskSet]:
     """One set for each visit after the first. With `merge`, records equal in `variables` and history share a cell."""
     observed, planned = ~np.isnan(panel.y), panel.by_record(panel.planned)
     records = panel.y.shape[1]
-    past = find_patterns(panel, variables, planned=True).grouping.positions if merge else None
+    past = kinds(panel, variables) if merge else None
     sets = []
     for t in range(1, panel.size):
         at_risk = observed[..., t - 1] & planned[..., t]

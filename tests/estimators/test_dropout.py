@@ -159,6 +159,26 @@ def test_the_efficient_estimator_holds_when_few_are_due_at_the_last_visits(size)
     assert np.abs(efficient.estimates - weighted.estimates).max() < 0.15
 
 
+@pytest.mark.parametrize("name", ["wgee", "efficient"])
+@pytest.mark.parametrize("size", [[2, 3], {"uniform": [2, 3]}], ids=["listed", "drawn"])
+def test_saturated_cells_ignore_the_visits_that_do_not_exist(name, size):
+    source = process(
+        clusters=1000,
+        size=size,
+        covariates={"o": {"bernoulli": 0.4, "per": "observation"}},
+        mean="o",
+        coefficients={"Intercept": -0.5, "o": 0.3},
+        dropout=AT_RANDOM,
+    )
+    (panel, _), options = source.draw(1, 0, 2), {"method": name, "dropout": "saturated"}
+    simulated = method(source, **options).fit(Batch((panel,), 2))
+    data = source.frame(source.rows(1, 0, panel, 1))
+    real = geesim.fit(data, "y ~ o", cluster="cluster", time="visit", absent="unplanned", **options)
+    assert real.converged
+    np.testing.assert_allclose(simulated.estimates[1], real.estimates, atol=1e-7)
+    np.testing.assert_allclose(simulated.covariances["robust"][1], real.covariance(), atol=1e-8)
+
+
 def test_an_auxiliary_covariate_removes_bias_and_adds_precision():
     covariates = {"arm": ARM, "V": {"given_outcomes": {"all": 0.05, "none": 0.9, "mixed": 0.4}}}
 
