@@ -93,9 +93,10 @@ class Efficient(Method):
             before = replace(root, status=first_failure(root.status, dropout.status))
             root = self.find_root(optimal, setting, before, size)
             if self.options.iterate:
-                change = self.mean.predictor(root.theta - before.theta, optimal.clusters.X, None)
-                scale = np.abs(self.mean.predictor(root.theta, optimal.clusters.X, None)).max(axis=(1, 2, 3)) + 1
-                running = (root.status == 0) & (np.abs(change).max(axis=(1, 2, 3)) > 100 * setting.tolerance * scale)
+                # The solver's measure of a step, the change in the standardised means, which has no units.
+                change, bread = root.theta - before.theta, self.equations(root.theta, optimal, setting).bread
+                length = np.sqrt(np.abs(np.einsum("ri,rij,rj->r", change, bread, change)) / size)
+                running = (root.status == 0) & (length > 100 * setting.tolerance)
                 if not running.any():
                     break
                 if cycle == CYCLES - 1:

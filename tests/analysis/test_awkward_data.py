@@ -57,3 +57,12 @@ def test_so_do_its_interactions_and_the_ancillary_models(options):
         fit(d, "y ~ arm + visit + x", dropout="previous * x", **options) for d in (data, data.assign(x=data["x"] + 1e5))
     )
     np.testing.assert_allclose(far.table()[1:], near.table()[1:], atol=1e-4)
+
+
+@pytest.mark.parametrize(("family", "shift", "unit"), [("gamma", 0, 1e6), ("gaussian", 0, 1e-7), ("gaussian", 1e6, 1)])
+def test_iterating_does_not_depend_on_the_units(family, shift, unit):
+    data = measured().assign(y=lambda d: np.exp(d["y"] / 3))
+    options = {"family": family, "method": "efficient", "dropout": "previous", "iterate": True}
+    plain, scaled = (fit(d, "y ~ arm + visit", **options) for d in (data, data.assign(y=shift + unit * data["y"])))
+    back = unit if family == "gamma" else 1 / unit
+    np.testing.assert_allclose(back * scaled.estimates[1:], plain.estimates[1:], atol=2e-6)
