@@ -21,7 +21,7 @@ from geesim.estimators.nonignorable import offset_fit
 from geesim.estimators.risk import RiskSet, along_visits, kinds, places, risk_sets
 from geesim.families import FAMILIES, LINKS
 from geesim.formulas import variables
-from geesim.history import as_covariate, from_visit, learn_with_outcomes
+from geesim.history import as_covariate, as_learnt, from_visit, learn_with_outcomes
 from geesim.status import Status, flag
 
 LARGEST_SATURATED = 2048
@@ -123,7 +123,7 @@ class DropoutModel:
                     "a fitted dropout model cannot read `current`, which is unseen when a subject leaves. "
                     "Fix its coefficient with the option `current`."
                 )
-            self.formula = learn_with_outcomes(text, layout, ["previous"])
+            self.formula = learn_with_outcomes(text, layout, ["previous"], drop_levels=True)
             if "offset(" in text or not self.formula.names:
                 raise InputError(f"the dropout model '{text}' needs a column to estimate, and takes no offset.")
             self.formula.require_full_rank()
@@ -166,7 +166,9 @@ class DropoutModel:
             edges = np.cumsum([risk.cells.size for risk in sets])
             designs = np.split(np.eye(edges[-1])[None], edges[:-1], axis=1)
             return DropoutFit(panel, _by_record(sets, shares), sound, sets, shares, designs)
-        covariates = {name: panel.by_record(from_visit(values, 1)) for name, values in panel.covariates.items()}
+        later = {name: from_visit(values, 1) for name, values in panel.covariates.items()}
+        later = as_learnt(self.formula, self.layout, later, panel.planned[..., 1:])
+        covariates = {name: panel.by_record(values) for name, values in later.items()}
         X, _ = self.formula.design(covariates | {"previous": as_covariate(panel.y[..., :-1], self.layout)})
         designs = [risk.of_cells(X[:, :, (risk.t - 1) % X.shape[2]]) for risk in sets]
         X, basis = conditioned(join(designs, axis=1), join([risk.trials != 0 for risk in sets], axis=1))

@@ -9,7 +9,7 @@ from geesim.errors import InputError
 from geesim.estimators.gee import GEE
 from geesim.estimators.options import Estimator
 from geesim.formulas import Formula, variables
-from geesim.history import as_covariate, from_visit, lag_names, learn_with_outcomes
+from geesim.history import as_covariate, as_learnt, from_visit, lag_names, learn_with_outcomes
 
 
 class Transition(GEE):
@@ -31,7 +31,7 @@ class Transition(GEE):
     def _formula(self, text: str) -> Formula:
         lags = lag_names(self.order)
         text = " + ".join([text, *(lag for lag in lags if lag not in variables(text))])
-        return learn_with_outcomes(text, self.layout, lags, self.order)
+        return learn_with_outcomes(text, self.layout, lags, self.order, drop_levels=True)
 
     def as_analysed(self, batch: Batch) -> Batch:
         batch = super().as_analysed(batch)
@@ -40,7 +40,9 @@ class Transition(GEE):
 
     def _lagged(self, panel: Panel) -> Panel:
         y, q = panel.y, self.order
-        covariates = {name: panel.by_record(from_visit(values, q)) for name, values in panel.covariates.items()}
+        later = {name: from_visit(values, q) for name, values in panel.covariates.items()}
+        later = as_learnt(self.mean.formula, self.layout, later, panel.planned[..., q:])
+        covariates = {name: panel.by_record(values) for name, values in later.items()}
         planned = panel.by_record(panel.planned[..., q:])
         outcome = np.where(planned, y[..., q:], np.nan)  # real data keep, unplanned, the outcomes that lack a covariate
         for lag, name in enumerate(lag_names(q), start=1):

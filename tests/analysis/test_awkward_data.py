@@ -66,3 +66,34 @@ def test_iterating_does_not_depend_on_the_units(family, shift, unit):
     plain, scaled = (fit(d, "y ~ arm + visit", **options) for d in (data, data.assign(y=shift + unit * data["y"])))
     back = unit if family == "gamma" else 1 / unit
     np.testing.assert_allclose(back * scaled.estimates[1:], plain.estimates[1:], atol=2e-6)
+
+
+def in_weeks():
+    """Text times, and no rows for the visits after leaving."""
+    data = frame(clusters=400, dropout=AT_RANDOM)
+    return data.assign(week=data["visit"].map({1: "w0", 2: "w2", 3: "w4", 4: "w8"})).dropna()
+
+
+@pytest.mark.parametrize("order", [1, 2])
+def test_a_text_time_enters_a_transition_model(order):
+    data = in_weeks()
+    lags = {name: data.groupby("cluster")["y"].shift(i + 1) for i, name in enumerate(["previous", "previous2"][:order])}
+    rows = data.assign(**lags).dropna()
+    theirs = smf.logit(" + ".join(["y ~ week + arm", *lags]), rows).fit(disp=False)
+    for time in ("week", "C(visit)"):
+        ours = fit(data, f"y ~ {time} + arm", method="transition", order=order)
+        np.testing.assert_allclose(ours.estimates, theirs.params, atol=1e-6)
+        np.testing.assert_allclose(ours.predict(rows)["mean"], theirs.predict(rows), atol=1e-6)
+        assert ours.score_tests().loc[time, "df"] == 3 - order
+
+
+@pytest.mark.parametrize("method", ["wgee", "efficient"])
+def test_a_text_time_enters_a_dropout_model(method):
+    data = in_weeks()
+    numbers = fit(data, "y ~ arm + C(visit)", method=method, dropout="previous + C(visit)")
+    text = fit(data, "y ~ arm + week", method=method, dropout="previous + week")
+    last = fit(data, "y ~ arm + visit", method=method, dropout="previous + visit", reference={"visit": 4})
+    np.testing.assert_allclose(text.dropout_model(), numbers.dropout_model(), atol=1e-7)
+    assert list(last.dropout_model().index[2:]) == ["visit[T.2]", "visit[T.3]"]
+    for other in (text, last):
+        np.testing.assert_allclose(other.table().loc["arm"], numbers.table().loc["arm"], atol=1e-6)
