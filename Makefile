@@ -33,7 +33,7 @@ test-install: .venv/installed-dev
 test-oldest: .venv/installed
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-oldest
-	$(BIN)/uv pip install --quiet --python .venv-oldest --resolution lowest-direct --editable '.[dev]'
+	$(BIN)/uv pip install --quiet --python .venv-oldest --compile-bytecode --resolution lowest-direct --editable '.[dev]'
 	.venv-oldest/bin/pytest -n 2 --dist loadfile
 
 # Needs root: starts a one-node SLURM on localhost and stops it again.

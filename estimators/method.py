@@ -194,7 +194,7 @@ class Method:
             weights = self.weights(setting.dropout)
             diagnostics["max_weight"] = weights.reshape(len(weights), -1).max(axis=1)
         lost = np.where(status == Status.CONVERGED, 0.0, np.nan)
-        # A sandwich is zero where one cluster alone determines a parameter. Rounding must not make that a tiny variance.
+        # A sandwich is zero where one cluster alone determines a parameter. Rounding must not hide that.
         floor = 1e-10 * np.abs(diagonal(self._model_based(at.bread, final))) if covariances else 0.0
         for V in covariances.values():
             V[~(diagonal(V) > floor).all(axis=1)] = np.nan

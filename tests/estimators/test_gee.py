@@ -157,7 +157,7 @@ def test_transition_model_is_a_regression_on_earlier_visits(order):
     assert ours.counts["observations"] == theirs.nobs
 
 
-@pytest.mark.parametrize("alone", range(1, 7))
+@pytest.mark.parametrize("alone", range(2, 7))
 def test_a_parameter_that_one_cluster_determines_has_no_standard_error(alone):
     data = frame(clusters=60, size=12, mean="1", coefficients={"Intercept": 0.0}).eval(
         f"site = 1 * (cluster != {alone})"

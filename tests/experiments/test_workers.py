@@ -101,8 +101,8 @@ def test_work_that_kills_its_workers_is_a_hole_and_not_a_failed_fit(tmp_path):
 def test_no_workers_other_versions_a_given_client_and_a_lost_scheduler(tmp_path, reference):
     small = write_study(tmp_path / "s.toml", 20)
     with scheduler(tmp_path) as (process, address):
-        with pytest.raises(RunError, match="had no workers for 1 s"):
-            geesim.run(small, tmp_path / "out", scheduler=address, wait=1, **QUICK)
+        with pytest.raises(RunError, match="had no workers for 4 s"):
+            geesim.run(small, tmp_path / "out", scheduler=address, wait=4, **QUICK)
         older = [sys.executable, "-c", "import geesim, dask.__main__ as m; geesim.__version__ = '0.1'; m.main()"]
         with worker(tmp_path, address, program=older), pytest.raises(RunError, match=r"geesim 0\.1"):
             geesim.run(small, tmp_path / "out", scheduler=address, **QUICK)

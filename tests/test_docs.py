@@ -1,0 +1,86 @@
+"""The manual's examples, run in order in an empty folder.
+
+A block whose first line is a comment with a file's name is saved as that file. Other `python` blocks are executed, and
+the lines of `sh` blocks are run. `console` blocks are too slow, or need a cluster, so only their options are checked.
+"""
+
+import re
+import shlex
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from geesim.estimators import METHODS, Estimator
+from geesim.experiments import options as study_options
+from geesim.experiments.jobs import Jobs
+from geesim.generators import GENERATORS
+from geesim.generators import options as data_options
+from geesim.results import measures
+from geesim.settings import Settings
+from geesim.status import MEANINGS
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page):
+    return re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page.read_text())
+
+
+def follow(page, cli):
+    for language, text in blocks(page):
+        if named := re.match(r"# (\S+\.(?:toml|py))\n", text):
+            Path(named[1]).write_text(text)
+        elif language == "python":
+            exec(text, {})
+        elif language in ("sh", "console"):
+            for line in text.splitlines():
+                program, *arguments = shlex.split(line.removeprefix("$ "), comments=True)
+                if language == "sh":
+                    status, _, error = cli(*arguments)
+                    assert (program, status) == ("geesim", 0), f"{line}: {error}"
+                elif program == "geesim":
+                    assert cli(*arguments, "--help")[0] == 0, line
+                elif program == "make":
+                    assert f"\n{arguments[0]}:" in (ROOT / "Makefile").read_text()
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p.stem != "tutorial"], ids=lambda page: page.stem)
+def test_the_examples_run(page, cli, monkeypatch):
+    monkeypatch.setitem(METHODS, "unweighted", METHODS["alr"])  # so that the contributor's addition is taken out again
+    follow(page, cli)
+
+
+def test_the_tutorial_runs_and_states_its_own_result(cli):
+    import geesim
+
+    page = ROOT / "docs" / "tutorial.md"
+    follow(page, cli)
+    assert Path("runs/clinics/plots/zip-arm.pdf").exists()
+    stated = [row.split("|")[1:-1] for row in page.read_text().splitlines() if re.match(r"\| \d", row)]
+    stated = pd.DataFrame(stated, columns=["K", "rho", "robust", "bc1", "bc2", "failed"]).astype(float)
+    fits = geesim.replicates("runs/clinics").query("parameter == 'arm' and replicate < 2000 and status == 'converged'")
+    quantile = fits["K"].map(lambda K: measures.critical_value(0.95, K - 2))
+    covered = (fits["estimate"] - 0.5).abs() <= quantile * fits["se"]
+    found = covered.groupby([fits["scenario"], fits["covariance"].astype(str)]).mean().unstack()
+    assert (found - stated[found.columns]).abs().max(axis=None) <= 0.00051
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = [re.sub(r"\]\(.*\)|[^\w\s-]", "", h) for h in re.findall(r"(?m)^#+ (.*)", target.read_text())]
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+
+
+def test_every_key_and_name_is_in_the_manual():
+    manual = "".join(page.read_text() for page in PAGES)
+    defined = [*vars(data_options).values(), *vars(study_options).values(), Estimator, Jobs]
+    tables = [item for item in defined if isinstance(item, type) and issubclass(item, Settings)]
+    keys = [field.alias or name for table in tables for name, field in table.model_fields.items()]
+    names = [*keys, *METHODS, *GENERATORS, *MEANINGS, *measures.names({"reference": "any"})]
+    assert not [name for name in names if not re.search(rf"`[^`\n]*(?<![\w-]){name}(?![\w-])[^`\n]*`", manual)]
