@@ -205,6 +205,13 @@ def _covariate(columns: Columns, request: Request, name: str) -> Coded:
 
 def _on_schedule(rows: Long, visits: int, request: Request, notes: list[str]) -> Long:
     full = with_absent_visits(rows, visits)
+    seen, seen_in_full = ~np.isnan(rows.y), ~np.isnan(full.y)
+    for name, values in rows.covariates.items():
+        if filled := int((np.isnan(values[seen]) & ~np.isnan(full.covariates[name][seen_in_full])).sum()):
+            notes.append(
+                f"'{name}' was missing on {filled:,} rows with an outcome, and was filled in from the other rows, "
+                "where it follows from the cluster and the visit."
+            )
     if request.absent == "unplanned":
         last = np.repeat(rows.visit[rows.starts + rows.sizes - 1], visits)
         return full.keep(full.visit <= last)

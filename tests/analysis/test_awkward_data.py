@@ -27,12 +27,12 @@ def test_an_outcome_without_its_covariate_still_serves_as_previous(visit, absent
     np.testing.assert_allclose(ours.estimates, theirs.fit(disp=False).params, atol=1e-6)
 
 
-def measured():
+def measured(slope=0.5):
     """A Gaussian outcome, with dropout that depends on the previous one and on a cluster's x."""
     rng, K = np.random.default_rng(0), 300
     arm, x = np.arange(K)[:, None] % 2, rng.normal(size=(K, 1))
     y = x + rng.normal(size=(K, 4)) + 0.3 * arm
-    stays = np.cumprod(np.c_[np.ones(K), rng.logistic(size=(K, 3)) > 0.5 * y[:, :3] + 0.5 * x - 2], axis=1)
+    stays = np.cumprod(np.c_[np.ones(K), rng.logistic(size=(K, 3)) > slope * (y[:, :3] + x) - 2], axis=1)
     columns = {"cluster": np.arange(K)[:, None], "visit": np.arange(1, 5), "arm": arm, "x": x}
     columns["y"] = np.where(stays, y, np.nan)
     return pd.DataFrame({name: np.broadcast_to(values, y.shape).ravel() for name, values in columns.items()})
@@ -61,10 +61,12 @@ def test_so_do_its_interactions_and_the_ancillary_models(options):
 
 @pytest.mark.parametrize(("family", "shift", "unit"), [("gamma", 0, 1e6), ("gaussian", 0, 1e-7), ("gaussian", 1e6, 1)])
 def test_iterating_does_not_depend_on_the_units(family, shift, unit):
-    data = measured().assign(y=lambda d: np.exp(d["y"] / 3))
+    data = measured(0.1).assign(y=lambda d: np.exp(d["y"] / 3))
     options = {"family": family, "method": "efficient", "dropout": "previous", "iterate": True}
     plain, scaled = (fit(d, "y ~ arm + visit", **options) for d in (data, data.assign(y=shift + unit * data["y"])))
     back = unit if family == "gamma" else 1 / unit
+    once = fit(data, "y ~ arm + visit", **options | {"iterate": False})
+    assert np.abs(once.estimates - plain.estimates).max() > 1e-4
     np.testing.assert_allclose(back * scaled.estimates[1:], plain.estimates[1:], atol=2e-6)
 
 
@@ -97,3 +99,11 @@ def test_a_text_time_enters_a_dropout_model(method):
     assert list(last.dropout_model().index[2:]) == ["visit[T.2]", "visit[T.3]"]
     for other in (text, last):
         np.testing.assert_allclose(other.table().loc["arm"], numbers.table().loc["arm"], atol=1e-6)
+
+
+def test_covariates_filled_in_on_observed_rows_are_noted():
+    data, options = measured(), {"family": "gaussian", "method": "wgee", "dropout": "previous"}
+    whole, filled = (fit(d, "y ~ x", **options) for d in (data, data.assign(x=data["x"].where(data["visit"] == 1))))
+    np.testing.assert_allclose(filled.table(), whole.table())
+    assert not any("filled" in note for note in whole.notes)
+    assert any(f"'x' was missing on {data['y'].count() - 300} rows" in note for note in filled.notes)
