@@ -168,7 +168,7 @@ class Efficient(Method):
             A = np.where(due > 0, sums / due, pooled)
         else:
             A = np.empty_like(sums)
-            B, _ = conditioned(self._baseline(clusters.X, planned), planned.any(axis=2))
+            B, _ = conditioned(self._baseline(clusters.X, planned), planned.sum(axis=2) > 0)
             for k in range(T):  # each element is regressed among the subjects due at the later of its two visits
                 weighted = transpose(B * (clusters_in * planned[..., k])[..., None])
                 theta, _ = linalg.solve(weighted @ B, transpose(B) @ sums[:, :, k, : k + 1], 1e-10)

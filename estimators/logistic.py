@@ -42,7 +42,7 @@ def conditioned(X: Array, used: Array) -> tuple[Array, Array]:
     A covariate far from zero is so nearly a multiple of the intercept that the normal equations would drop it as
     aliased. Such a column is replaced by its residual on the earlier ones, and by zeros if that is only rounding.
     """
-    used = used.any(axis=0, keepdims=True) if len(X) == 1 else used
+    used = np.asarray(used.any(axis=0, keepdims=True)) if len(X) == 1 else used
     k, rows = X.shape[2], X if used.all() else X * used[..., None]
     gram, basis = transpose(rows) @ rows, np.tile(np.eye(k), (len(X), 1, 1))
     empty = np.eye(k) * (gram == 0)
