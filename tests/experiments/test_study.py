@@ -179,7 +179,7 @@ def test_an_association_has_no_truth_that_does_not_apply():
 
 
 def test_a_true_model_takes_no_constants_from_data():
-    with pytest.raises(geesim.InputError, match="center.. would take its constants from the data"):
+    with pytest.raises(geesim.InputError, match=r"center\(\) would take its constants from the data"):
         truths({"method": "gee"}, covariates={"b": {"bernoulli": 0.1}}, mean="center(b)")
     centred = {"mean": "center(visit)", "coefficients": {"Intercept": 0.0, "center(visit)": 0.2}}
     assert truths({"method": "gee", "mean": "visit"}, **centred) == pytest.approx({"Intercept": -0.5, "visit": 0.2})
