@@ -200,7 +200,7 @@ def scaling() -> None:
 
     from geesim.experiments import runner
 
-    count = 400_000
+    count = 800_000
     one, two = (
         command("run", workload("continuous"), "--replicates", count, "--workers", n, "--no-report")[0] for n in (1, 2)
     )
