@@ -67,7 +67,6 @@ def limit(study: Study) -> pd.DataFrame:
     reasons: dict[str, list[str]] = {}
     for specification, entry in zip(specifications(study), manifest.scenarios, strict=True):
         scenario, found = prepared(specification), {}
-        scenario.caution()
         for label, analysis in scenario.analyses.items():
             try:
                 found[label] = limits_of(analysis, scenario.process)
