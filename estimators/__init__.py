@@ -30,4 +30,6 @@ METHODS: dict[str, type[Method]] = {
 
 def build(options: Estimator, layout: Layout) -> Method:
     """The method that `options` describe, checked against the data that it will meet."""
-    return METHODS[choose("method", options.method, METHODS)](options, layout)
+    method = METHODS[choose("method", options.method, METHODS)](options, layout)
+    method.require_affordable()
+    return method

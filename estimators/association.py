@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from geesim.arrays import Array
-from geesim.batch import Covariates, Layout
+from geesim.batch import POSITION, Covariates, Layout
 from geesim.classes import pair_index
 from geesim.errors import InputError
 from geesim.estimators.options import Estimator
+from geesim.formulas import PairFormula
 from geesim.linalg import exact_coefficients, predict
-from geesim.pairs import PairFormula, PairMoments, joint_from_correlation, joint_from_odds_ratio
+from geesim.pairs import PairMoments, joint_from_correlation, joint_from_odds_ratio
 from geesim.status import Status, first_failure, flag
 
 LARGEST_LOG_ODDS_RATIO = 15.0
@@ -78,6 +79,12 @@ class Tables:
         return b + half * (1 - 2 * a) / (a * (1 - a)), a + half * (1 - 2 * b) / (b * (1 - b))
 
 
+def association_text(options: Estimator, layout: Layout) -> str:
+    """The formula over pairs, for which `working` may stand."""
+    shorthand = _SHORTHANDS.get(options.working or "exchangeable", "1")
+    return options.association or shorthand.replace("visit", f"`{POSITION}`" if POSITION in layout.names else "visit")
+
+
 class AssociationModel:
     """z'alpha on a scale; or, for working = "ar1", a correlation of rho^lag."""
 
@@ -96,15 +103,17 @@ class AssociationModel:
             raise InputError(
                 "the association of an ordinal outcome is a global odds ratio; remove `scale` or `working`."
             )
-        self.formula = PairFormula(options.association or _SHORTHANDS[options.working or "exchangeable"], layout)
+        self.formula = PairFormula(association_text(options, layout), layout)
         if not self.formula.names:
             raise InputError(f"no pair fills any column of the association '{self.formula.text}'.")
-        self.formula.formula.require_full_rank()
+        self.conditioning = self.formula.formula.conditioning
         single = self.scale == "correlation" and (self.serial or self.formula.names == ("Intercept",))
         self.names = ("rho",) if single else tuple(f"{_PREFIXES[self.scale]}:{name}" for name in self.formula.names)
+        self.names = tuple(name.replace(POSITION, "visit") for name in self.names)
 
     def design(self, covariates: Covariates, first: Array, second: Array) -> Array:
-        return self.formula.design(covariates, first, second)
+        Z = self.formula.design(covariates, first, second)
+        return Z if self.conditioning is None else Z @ self.conditioning
 
     def predictor(self, alpha: Array, Z: Array) -> tuple[Array, Array]:
         """The association (R, G, P) of each pair, and its derivative in alpha (R, G, P, q)."""
@@ -136,7 +145,8 @@ class AssociationModel:
         """The alpha that gives exactly these pairs, if there is one."""
         first, second = pair_index(moments.means.shape[1])
         values, exists = moments.on_scale(self.scale), moments.exists
-        Z = np.broadcast_to(self.design(moments.covariates, first, second)[0], (*exists.shape, len(self.names)))[exists]
+        Z = self.formula.design(moments.covariates, first, second)[0]
+        Z = np.broadcast_to(Z, (*exists.shape, len(self.names)))[exists]
         values = values[exists].reshape(len(Z), -1)
         if not np.ptp(values, axis=1).max() < 1e-8:
             return {}

@@ -31,12 +31,17 @@ def _mancl_derouen(u: Array, own: Array, bread: Array) -> Array:
     return np.where(full_rank[..., None], change[..., 0] @ transpose(bread[:, 0]), np.nan)
 
 
-def _fay_graubard(u: Array, own: Array, bread: Array) -> Array:
-    leverage = (own * transpose(linalg.invert(bread)[0])).sum(axis=-1)
-    return u / np.sqrt(1 - np.minimum(leverage, 0.75))
+def _fay_graubard(u: Array, own: Array, bread: Array, conditioning: Array | None = None) -> Array:
+    """Unlike the others, this depends on how the columns are coded, so it is made in the user's own coding."""
+    if conditioning is None:
+        leverage = (own * transpose(linalg.invert(bread)[0])).sum(axis=-1)
+        return u / np.sqrt(1 - np.minimum(leverage, 0.75))
+    back = np.linalg.inv(conditioning)
+    leverage = diagonal(back.T @ own @ linalg.invert(bread)[0] @ conditioning.T)
+    return (u @ back / np.sqrt(1 - np.minimum(leverage, 0.75))) @ conditioning
 
 
-CORRECTIONS = {"bc1": _kauermann_carroll, "bc2": _mancl_derouen, "bc3": _fay_graubard}
+CORRECTIONS: dict[str, Callable[..., Array]] = {"bc1": _kauermann_carroll, "bc2": _mancl_derouen, "bc3": _fay_graubard}
 
 
 @dataclass(frozen=True)
@@ -70,9 +75,12 @@ class Contributions:
             breads[..., term.rows, term.columns] += record_breads(term, seen * (self.counts > 0)[..., None], index)
         return breads
 
-    def corrected(self, name: str, bread: Array, blocks: Sequence[slice]) -> Array:
+    def corrected(self, name: str, bread: Array, blocks: Sequence[slice], conditioning: Array | None) -> Array:
         """The scores after a correction, made to each block of equations on its own."""
-        parts = [CORRECTIONS[name](self.scores[..., b], self.breads[..., b, b], bread[:, None, b, b]) for b in blocks]
+        parts = []
+        for b in blocks:
+            coding = [conditioning[b, b]] if name == "bc3" and conditioning is not None else []
+            parts.append(CORRECTIONS[name](self.scores[..., b], self.breads[..., b, b], bread[:, None, b, b], *coding))
         return np.concatenate(parts, axis=-1)
 
 

@@ -124,7 +124,7 @@ class DropoutModel:
                     "Fix its coefficient with the option `current`."
                 )
             self.formula = learn_with_outcomes(text, layout, ["previous"], drop_levels=True)
-            if "offset(" in text or not self.formula.names:
+            if self.formula.has_offset or not self.formula.names:
                 raise InputError(f"the dropout model '{text}' needs a column to estimate, and takes no offset.")
             self.formula.require_full_rank()
         own = [name for name in self.formula.variables if name != "previous"] if self.formula else []
@@ -167,7 +167,7 @@ class DropoutModel:
             designs = np.split(np.eye(edges[-1])[None], edges[:-1], axis=1)
             return DropoutFit(panel, _by_record(sets, shares), sound, sets, shares, designs)
         later = {name: from_visit(values, 1) for name, values in panel.covariates.items()}
-        later = as_learnt(self.formula, self.layout, later, panel.planned[..., 1:])
+        later = as_learnt(self.formula, later, panel.planned[..., 1:])
         covariates = {name: panel.by_record(values) for name, values in later.items()}
         X, _ = self.formula.design(covariates | {"previous": as_covariate(panel.y[..., :-1], self.layout)})
         designs = [risk.of_cells(X[:, :, (risk.t - 1) % X.shape[2]]) for risk in sets]

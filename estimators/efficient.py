@@ -23,6 +23,7 @@ from geesim.formulas import Formula, variables
 from geesim.status import Status, first_failure, flag
 
 CYCLES = 50
+MOST_VISITS = 60
 SMALLEST_MARGIN = 1e-6
 
 
@@ -52,6 +53,8 @@ class Efficient(Method):
     def __init__(self, options: Estimator, layout: Layout) -> None:
         if options.dropout in (None, "true"):
             raise InputError("the efficient estimator fits its dropout model; give `dropout` a formula or 'saturated'.")
+        if layout.largest > MOST_VISITS:
+            raise InputError(f"the efficient estimator allows {MOST_VISITS} visits, not {layout.largest}; use 'wgee'.")
         self.saturated = (options.ancillary or ("saturated" if options.dropout == "saturated" else "")) == "saturated"
         super().__init__(options, layout)
         self.diagnostics += ("pooled_A",)

@@ -9,26 +9,33 @@ from geesim.arrays import Array
 from geesim.batch import Layout
 from geesim.classes import pair_index
 from geesim.errors import InputError
+from geesim.estimators import affordable
 from geesim.estimators.clusters import Clusters
 from geesim.estimators.equations import Equations
 from geesim.estimators.exchangeable_sums import exchangeable_equations
-from geesim.estimators.mean import Margins
+from geesim.estimators.mean import Margins, average_weight
 from geesim.estimators.method import Evaluation, Method, Setting
 from geesim.estimators.options import Estimator
 from geesim.estimators.products import residual_products
 from geesim.estimators.solver import Root, solve
 from geesim.estimators.working import STRUCTURES, Exchangeable, Independence
-from geesim.linalg import exact_coefficients
 from geesim.pairs import PairMoments
-from geesim.status import first_failure
+from geesim.status import Status, first_failure
+
+# What is tried in turn for an ordinal fit that fails even with rescaled blocks.
+SHRINKAGES = (0.9, 0.7, 0.4)
 
 
 @dataclass(frozen=True)
 class Working:
-    """The clusters, and the replicates (R,) whose ordinal blocks are `rescaled` to each cluster's own margins."""
+    """The clusters, and the replicates (R,) whose ordinal blocks are `rescaled` to each cluster's own margins.
+
+    In those replicates the blocks between visits are also multiplied by `shrinkage` (R,).
+    """
 
     clusters: Sequence[Clusters]
     rescaled: Array
+    shrinkage: Array
 
 
 class GEE(Method):
@@ -38,7 +45,8 @@ class GEE(Method):
     """
 
     summary = "GEE with a working correlation"
-    accepts = frozenset({"working", "lags", "matrix", "form", "rescale"})
+    accepts = frozenset({"working", "lags", "matrix", "form", "rescale", "dispersion"})
+    takes_case_weights = True
     covariances = ("robust", "model", "bc1", "bc2", "bc3")
     by_level = True
 
@@ -50,6 +58,8 @@ class GEE(Method):
                 raise InputError(f"the option '{option}' belongs to working = '{needed}'; remove it or set that.")
         if options.form and not (self.mean.ordinal and options.form in ("markov", "printed")):
             raise InputError("for GEE, `form` is 'markov' or 'printed', and needs an ordinal outcome.")
+        if options.dispersion is not None and self.mean.ordinal:
+            raise InputError("an ordinal outcome has no dispersion; remove `dispersion`.")
         self.structure = STRUCTURES[working](options, layout)
         self.by_visit = self.structure.by_visit
         self.correlations = self.structure.names if layout.levels == 2 else ()
@@ -59,37 +69,45 @@ class GEE(Method):
         self.falls_back = self.blockwise and options.rescale is None and options.form != "printed"
         self.diagnostics = self.correlations + ("rescaled",) * self.falls_back + self.diagnostics
 
+    def require_affordable(self) -> None:
+        super().require_affordable()
+        if self.blockwise or self.options.working in ("m-dependent", "unstructured", "fixed"):
+            affordable.require_small_matrices(self.extents)
+
     def moments(self, margins: Sequence[Margins], setting: Setting) -> tuple[Array, Array, Array]:
         """The dispersion (R,), the working correlation's parameters, and a status."""
         products = residual_products(margins, self.structure.reach)
         free = self.p if setting.basis is None else setting.basis.shape[1]
         p = 0 if setting.batch.exact else free - self.mean.cuts
-        dispersion = (
-            np.ones_like(products.squares) if self.mean.ordinal else products.squares / (products.observations - p)
-        )
+        if self.mean.ordinal:  # it has no dispersion, but case weights scale its residuals
+            dispersion = np.full_like(products.squares, average_weight([margin.clusters for margin in margins]))
+        else:
+            dispersion = products.squares / (products.observations - p)
         return dispersion, *self.structure.estimate(products, dispersion, p)
 
     def prepare(self, setting: Setting) -> Working:
-        return Working(setting.clusters, np.full(setting.batch.replicates, self.options.rescale is True))
+        R = setting.batch.replicates
+        return Working(setting.clusters, np.full(R, self.options.rescale is True), np.ones(R))
 
     def evaluate(self, theta: Array, data: Working, setting: Setting) -> Evaluation:
         margins = [self.mean.margins(theta, part) for part in data.clusters]
         dispersion, alpha, status = self.moments(margins, setting)
-        solved = [self._weights(alpha, margin, margins, data.rescaled) for margin in margins]
+        solved = [self._weights(alpha, margin, margins, data) for margin in margins]
         return Evaluation(
             [[margin.term(W)] for margin, (W, _) in zip(margins, solved, strict=True)],
             first_failure(*(margin.status for margin in margins), status, *(status for _, status in solved)),
             {name: alpha[:, i, 0, 0] for i, name in enumerate(self.correlations)} | {"rescaled": 1.0 * data.rescaled},
-            {"dispersion": dispersion, "alpha": alpha},
+            {"dispersion": dispersion, "alpha": alpha, "shrinkage": data.shrinkage},
         )
 
-    def _weights(self, alpha: Array, own: Margins, margins: Sequence[Margins], rescaled: Array) -> tuple[Array, Array]:
+    def _weights(self, alpha: Array, own: Margins, margins: Sequence[Margins], data: Working) -> tuple[Array, Array]:
+        rescaled, shrunk = data.rescaled, alpha * data.shrinkage[:, None, None, None]
         if rescaled.all():
-            return self.structure.rescaled_weights(alpha, own, margins)
+            return self.structure.rescaled_weights(shrunk, own, margins)
         W, status = self.structure.weights(alpha, own, margins)
         if rescaled.any():
             W[rescaled], status[rescaled] = (
-                part[rescaled] for part in self.structure.rescaled_weights(alpha, own, margins)
+                part[rescaled] for part in self.structure.rescaled_weights(shrunk, own, margins)
             )
         return W, status
 
@@ -106,22 +124,33 @@ class GEE(Method):
     def find_root(self, data: Working, setting: Setting, start: Root, size: Array) -> Root:
         """An ordinal fit whose working matrix is indefinite for some cluster is tried again with rescaled blocks.
 
-        The rough start may have been to blame, so that fit is first used as a better start for the stated blocks.
+        The rough start may have been to blame, so that fit is first used as a better start for the stated blocks. If
+        even the rescaled matrix is indefinite, as it often is when the true one is nearly singular, the blocks between
+        visits are shrunk. Beta is consistent under any working matrix.
         """
 
-        def attempt(origin: Root, wanted: Array, *, rescaled: bool) -> Root:
-            problem = self.problem(Working(data.clusters, np.full(len(wanted), rescaled)), setting, size)
-            return solve(problem, replace(origin, status=np.where(wanted, origin.status, -1)), setting.tolerance)
+        def attempt(origin: Root, *, rescaled: bool, shrinkage: float = 1.0) -> Root:
+            working = Working(data.clusters, np.full(len(failed), rescaled), np.full(len(failed), shrinkage))
+            begin = replace(origin, status=np.where(failed, origin.status, -1))
+            return solve(self.problem(working, setting, size), begin, setting.tolerance)
+
+        def accept(again: Root, *, rescaled: bool, shrinkage: float = 1.0) -> None:
+            cured = failed & (again.status == 0)
+            root.theta[cured], root.status[cured] = again.theta[cured], 0
+            data.rescaled[cured], data.shrinkage[cured] = rescaled, shrinkage
+            failed[cured] = False
 
         root = super().find_root(data, setting, start, size)
         failed = (root.status != 0) & (start.status == 0) & ~data.rescaled
         if not (self.blockwise and failed.any()):
             return root
-        fallback = attempt(start, failed, rescaled=True)
-        for again in (attempt(fallback, failed, rescaled=False), *[fallback] * self.falls_back):
-            cured = failed & (again.status == 0)
-            root.theta[cured], root.status[cured], data.rescaled[cured] = again.theta[cured], 0, again is fallback
-            failed &= ~cured
+        fallback = attempt(start, rescaled=True)
+        accept(attempt(fallback, rescaled=False), rescaled=False)
+        if self.falls_back:
+            accept(fallback, rescaled=True)
+            failed &= fallback.status == Status.NOT_POSITIVE_DEFINITE
+            for shrinkage in SHRINKAGES:
+                accept(attempt(start, rescaled=True, shrinkage=shrinkage), rescaled=True, shrinkage=shrinkage)
         return root
 
     def true_association(self, truth: PairMoments) -> dict[str, float]:
@@ -132,10 +161,12 @@ class GEE(Method):
         if self.options.working == "ar1":
             alpha = np.round(rho[exists & (second - first == 1)][:1], 11)
         else:
-            unit = np.eye(len(self.correlations))[..., None, None]
-            Z = self.structure.between(unit, first, second)[..., 0, 0].T
-            alpha = exact_coefficients(Z[np.nonzero(exists)[1]], rho[exists])
-        if alpha is None or not len(alpha):
+            # Each pair has one of the parameters or none, so giving parameter i the value i + 1 shows whose it is.
+            numbers = np.arange(1.0, len(self.correlations) + 1).reshape(1, -1, 1, 1)
+            owner = self.structure.between(numbers, first, second)[0, :, 0, 0].astype(int)[np.nonzero(exists)[1]]
+            sums, pairs = (np.bincount(owner, x, numbers.size + 1)[1:] for x in (rho[exists], None))
+            alpha = np.round(sums / pairs, 11) + 0.0 if pairs.all() else np.zeros(0)
+        if not len(alpha):
             return {}
         implied = self.structure.between(alpha.reshape(1, -1, 1, 1), first, second)[..., 0, 0]
         fits = np.abs(implied - rho)[exists].max() < 1e-8
@@ -150,7 +181,8 @@ class WeightedGEE(GEE):
     """
 
     summary = "GEE weighted by the inverse probability of being observed"
-    accepts = GEE.accepts | {"dropout", "weights", "current"}
+    accepts = GEE.accepts - {"dispersion"} | {"dropout", "weights", "current"}
+    takes_case_weights = False
 
     def __init__(self, options: Estimator, layout: Layout) -> None:
         if not options.dropout:

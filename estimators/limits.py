@@ -19,7 +19,7 @@ class Limits:
     """For each of S laws: the limits (S, k) of the parameters and then the diagnostics, and their true covariance.
 
     `sandwiches` holds the limit of each covariance estimator, for the parameters alone. Covariances are those of an
-    estimate from the expected counts.
+    estimate from the expected counts. The parameters are in the coordinates of `Fits.theta`.
     """
 
     values: Array
@@ -52,7 +52,7 @@ def large_sample(method: Method, panel: Panel, strata: Array) -> Limits:
         counts = np.tile(expected[law], (2, 1))
         counts[np.arange(2 * len(part)), np.tile(record, 2)] += np.concatenate([steps[part], -steps[part]])
         fits = method.fit(Batch((replace(panel, counts=counts),), len(counts), exact=True), covariances=[])
-        up, down = np.split(np.column_stack([fits.estimates, *fits.diagnostics.values()]), 2)
+        up, down = np.split(np.column_stack([fits.theta, *fits.diagnostics.values()]), 2)
         influence[part] = (up - down) / (2 * steps[part, None])
 
     influence = influence.reshape(S, N, k)
@@ -61,5 +61,5 @@ def large_sample(method: Method, panel: Panel, strata: Array) -> Limits:
         share = expected[:, inside] / expected[:, inside].sum(axis=1, keepdims=True)
         influence[:, inside] -= share[:, None, :] @ influence[:, inside]
     covariance = np.swapaxes(influence * expected[..., None], 1, 2) @ influence
-    values = np.column_stack([centre.estimates, *centre.diagnostics.values()])
-    return Limits(values, covariance, centre.covariances, centre.status)
+    values = np.column_stack([centre.theta, *centre.diagnostics.values()])
+    return Limits(values, covariance, centre.V, centre.status)

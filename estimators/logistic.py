@@ -46,13 +46,13 @@ def conditioned(X: Array, used: Array) -> tuple[Array, Array]:
     k, rows = X.shape[2], X if used.all() else X * used[..., None]
     gram, basis = transpose(rows) @ rows, np.tile(np.eye(k), (len(X), 1, 1))
     empty = np.eye(k) * (gram == 0)
-    if linalg.positive_definite(gram + empty, 1e-5).all():
+    if linalg.positive_definite(gram + empty, linalg.NEARLY_COLLINEAR).all():
         return X, basis
     X, rows = X.astype(float), rows.astype(float)
     for j in range(1, k):
         length, earlier = gram[:, j, j].copy(), gram[:, :j, :j]
         b = linalg.solve(earlier, gram[:, :j, j, None])[0]
-        near = length - (gram[:, None, j, :j] @ b)[:, 0, 0] < 1e-5 * length
+        near = length - (gram[:, None, j, :j] @ b)[:, 0, 0] < linalg.NEARLY_COLLINEAR * length
         if not near.any():
             continue
         b += linalg.solve(earlier, transpose(rows[..., :j]) @ (rows[..., j, None] - rows[..., :j] @ b))[0]  # refined

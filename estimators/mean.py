@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from geesim.arrays import Array
-from geesim.batch import Covariates, Layout
+from geesim.batch import WEIGHT, Covariates, Layout
 from geesim.compiled import kernel
 from geesim.errors import InputError, choose
 from geesim.estimators.clusters import Clusters
@@ -29,9 +29,16 @@ class Margins:
     slope: Array
     status: Array
 
+    @property
+    def weight(self) -> Array | None:
+        """(R, G, C, 1), the case weights or numbers of trials that divide the variances, if there are any."""
+        weight = self.clusters.covariates.get(WEIGHT)
+        return None if weight is None else weight[..., None]
+
     @cached_property
     def variance(self) -> Array:
-        return self.model.family.variance(self.mu)
+        variance = self.model.family.variance(self.mu)
+        return variance if self.weight is None else variance / self.weight
 
     @cached_property
     def sd(self) -> Array:
@@ -52,7 +59,7 @@ class Margins:
             return self.variance[..., None]
         own = np.empty((*mu.shape, L))
         _own_covariance(own.reshape(-1, L, L), mu.reshape(-1, L), self.model.by_level)
-        return own
+        return own if self.weight is None else own / self.weight[..., None]
 
     @property
     def independent(self) -> Array:
@@ -61,7 +68,7 @@ class Margins:
             return self.D / self.own
         W, L, p = np.empty(self.D.shape), self.D.shape[-2], self.D.shape[-1]
         _multinomial_solve(W.reshape(-1, L, p), self.mu.reshape(-1, L), self.D.reshape(-1, L, p), self.model.by_level)
-        return W
+        return W if self.weight is None else W * self.weight[..., None]
 
     def term(self, W: Array) -> Term:
         """The estimating function that sums W' (y - mu) over members, for W (R, G, C, L, k)."""
@@ -81,6 +88,8 @@ class MeanModel:
     """g(mu) = x'beta + offset, or for an ordinal outcome g(P(y <= c)) = cut_c + x'beta + offset.
 
     An ordinal outcome is read as its L cumulative indicators or, `by_level`, as those of its first L levels.
+    Where the formula's columns are nearly collinear, `design` gives X times the matrix `conditioning`, and beta here is
+    the coefficients of those columns.
     """
 
     def __init__(self, formula: Formula, layout: Layout, link: str | None, *, by_level: bool = False) -> None:
@@ -96,9 +105,16 @@ class MeanModel:
             raise InputError(f"the cutpoints take the place of the intercept; remove '0 +' from '{formula.text}'.")
         cuts = tuple(f"cut{c + 1}" for c in range(self.cuts))
         self.names = cuts + formula.names[self.ordinal :]
+        self.conditioning = basis = formula.conditioning
+        if basis is not None and self.ordinal:  # what the intercept would gain, each cutpoint gains
+            self.conditioning = np.eye(len(self.names))
+            self.conditioning[: self.cuts, self.cuts :] = basis[0, 1:]
+            self.conditioning[self.cuts :, self.cuts :] = basis[1:, 1:]
 
     def design(self, covariates: Covariates) -> tuple[Array, Array | None]:
         X, offset = self.formula.design(covariates)
+        if self.formula.conditioning is not None:
+            X = X @ self.formula.conditioning
         return X[..., self.ordinal :], offset
 
     def indicators(self, y: Array) -> Array:
@@ -141,7 +157,7 @@ class MeanModel:
             cumulative = np.cumsum(average, axis=1) if self.by_level else average
             beta = np.pad(self.link.forward(cumulative), ((0, 0), (0, len(self.names) - self.cuts)))
             shares = np.diff(cumulative, prepend=0.0, append=1.0)
-            return beta, beta, seen, flag(~(shares > 1e-13), Status.EMPTY_LEVEL)
+            return beta, beta, seen * average_weight(data), flag(~(shares > 1e-13), Status.EMPTY_LEVEL)
         low, high = self.family.bounds
         status = flag(~((average > low + 1e-13 * (high == 1)) & (average < high - 1e-13)), Status.DIVERGED)
         average = average[..., None]
@@ -163,7 +179,15 @@ class MeanModel:
             constant = (flat @ part.X.reshape(len(part.X), -1, part.X.shape[3]))[:, 0]
             information, targets = information + bread, targets + np.stack([score, constant], axis=-1)
         solutions, full_rank = solve(information, targets)
+        size = size * average_weight(data)
         return solutions[..., 0], solutions[..., 1], size, first_failure(status, flag(~full_rank, Status.SINGULAR))
+
+
+def average_weight(data: Sequence[Clusters]) -> float:
+    """The mean case weight of the observations. Only real data have such weights."""
+    if WEIGHT not in data[0].covariates:
+        return 1.0
+    return float(sum((part.seen * part.covariates[WEIGHT]).sum() for part in data) / sum(p.seen.sum() for p in data))
 
 
 @kernel

@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
 from geesim import linalg
 from geesim.arrays import Array, diagonal
-from geesim.batch import Batch, Layout
-from geesim.classes import classify
+from geesim.batch import WEIGHT, Batch, Layout
 from geesim.errors import InputError
+from geesim.estimators import affordable
 from geesim.estimators.clusters import Clusters, collapse, find_patterns
 from geesim.estimators.covariance import CORRECTIONS, Contributions, sandwich
 from geesim.estimators.dropout import DropoutFit, DropoutModel
@@ -32,16 +33,39 @@ class Fits:
 
     `estimates` is (R, k), each of `covariances` (R, k, k) and each of `diagnostics` (R,). `step` (R, k) is the next
     step of Fisher scoring: zero at a root, and the heart of a score test at a restricted one.
+
+    A fit to nearly collinear columns is made in other coordinates, `theta`, with the covariances `V`. Then
+    `estimates` is `conditioning` (k, k) times theta. Every linear combination should be taken in those coordinates,
+    by `covariance_of`, since in the user's own its variance would cancel to nothing.
     """
 
-    estimates: Array
-    covariances: dict[str, Array]
+    theta: Array
+    V: dict[str, Array]
+    conditioning: Array | None
     diagnostics: dict[str, Array]
     status: Array
     iterations: Array
     step: Array
     dropout: DropoutFit | None = None
     extras: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def estimates(self) -> Array:
+        return self.theta if self.conditioning is None else self.theta @ self.conditioning.T
+
+    @cached_property
+    def covariances(self) -> dict[str, Array]:
+        if self.conditioning is None:
+            return self.V
+        return {name: self.covariance_of(np.eye(len(self.conditioning)), name) for name in self.V}
+
+    def in_theta(self, L: Array) -> Array:
+        """The weights on theta of the combinations L (m, k) of the estimates."""
+        return L if self.conditioning is None else L @ self.conditioning
+
+    def covariance_of(self, L: Array, name: str) -> Array:
+        """(R, m, m), the covariance `name` of those combinations."""
+        return self.in_theta(L) @ self.V[name] @ self.in_theta(L).T
 
 
 @dataclass(frozen=True)
@@ -80,6 +104,7 @@ class Method:
     covariances: ClassVar[tuple[str, ...]] = ("robust", "bc1", "bc2", "bc3")
     families: ClassVar[tuple[str, ...]] = tuple(FAMILIES)
     default_weights: ClassVar[str] = "observation"
+    takes_case_weights: ClassVar[bool] = False
 
     by_level = False  # whether an ordinal outcome is read level by level, and not cumulatively
     by_visit = False  # whether the method tells all members of a cluster apart
@@ -90,10 +115,22 @@ class Method:
         self.mean = MeanModel(self._formula(options.mean or "1"), layout, options.link, by_level=self.by_level)
         self.p = len(self.mean.names)
         self.parameters: tuple[str, ...] = self.mean.names
-        self.variables: tuple[str, ...] = self.mean.formula.variables
+        self.variables: tuple[str, ...] = self.mean.formula.variables + ((WEIGHT,) if WEIGHT in layout.names else ())
+        self.conditioning = self.mean.conditioning
         self.diagnostics: tuple[str, ...] = ("max_weight",) if options.dropout else ()
         self.weighting = (options.weights or self.default_weights) if options.dropout else None
         self.dropout = self._dropout_model(options.dropout) if options.dropout else None
+
+    def require_affordable(self) -> None:
+        """Refuse a fit that is beyond the limits of `affordable`."""
+        leverages = bool(set(self.options.covariance) & set(CORRECTIONS) or self.options.adjustment)
+        affordable.require_few_parameters(
+            self.extents, self.mean.formula.text, len(self.parameters), leverages=leverages
+        )
+
+    @cached_property
+    def extents(self) -> list[affordable.Extent]:
+        return affordable.extents(self.layout, self.variables, classes=self.has_classes)
 
     def evaluate(self, theta: Array, data: Any, setting: Setting) -> Evaluation:
         """The estimating functions at theta (R, k), on what `prepare` gave less the replicates that have ended."""
@@ -195,12 +232,13 @@ class Method:
             diagnostics["max_weight"] = weights.reshape(len(weights), -1).max(axis=1)
         lost = np.where(status == Status.CONVERGED, 0.0, np.nan)
         # A sandwich is zero where one cluster alone determines a parameter. Rounding must not hide that.
-        floor = 1e-10 * np.abs(diagonal(self._model_based(at.bread, final))) if covariances else 0.0
-        for V in covariances.values():
-            V[~(diagonal(V) > floor).all(axis=1)] = np.nan
+        floor = 1e-10 * np.abs(diagonal(self._model_based(at.bread, final, None))) if covariances else 0.0
+        for name, V in covariances.items():
+            V[~(diagonal(V) > (0.0 if name == "model" else floor)).all(axis=1)] = np.nan
         return Fits(
             root.theta + lost[:, None],
             {name: V + lost[:, None, None] for name, V in covariances.items()},
+            self.conditioning,
             {name: diagnostics[name] + lost for name in self.diagnostics},
             status,
             root.iterations,
@@ -218,11 +256,11 @@ class Method:
         self, name: str, bread: Array, panels: Sequence[Contributions], final: Evaluation, setting: Setting
     ) -> Array:
         if name == "model":
-            return self._model_based(bread, final)
+            return self._model_based(bread, final, self.options.dispersion)
 
         def scores(panel: Contributions) -> Array:
             correct = name in CORRECTIONS and not setting.batch.exact
-            u = panel.corrected(name, bread, self.blocks) if correct else panel.scores
+            u = panel.corrected(name, bread, self.blocks, self.conditioning) if correct else panel.scores
             return setting.dropout.allow_for_estimation(u, panel) if setting.dropout and name != "known-weights" else u
 
         return sandwich(bread, panels, scores)
@@ -235,15 +273,12 @@ class Method:
     @property
     def width(self) -> int:
         """The classes of a cluster."""
-        panel = self.layout.panels[-1]
-        if not self.has_classes or not set(self.variables) <= set(panel.covariates):  # it may also read outcomes
-            return panel.size
-        found = classify([panel.covariates[name] for name in self.variables], panel.size)
-        return found[1].shape[2] if found else panel.size
+        return self.extents[-1].width // (self.layout.levels - 1)
 
     @property
     def has_classes(self) -> bool:
-        return self.mean.family.categorical and not self.by_visit and self.weighting != "observation"
+        indicators = self.mean.family.categorical and WEIGHT not in self.variables
+        return indicators and not self.by_visit and self.weighting != "observation"
 
     @property
     def estimates_association(self) -> bool:
@@ -253,9 +288,14 @@ class Method:
         """The true values of the association parameters, where the generating association has this method's form."""
         return {}
 
-    def _model_based(self, bread: Array, final: Evaluation) -> Array:
-        dispersion = final.extras.get("dispersion") if self.mean.family.dispersed else None
-        return linalg.invert(bread)[0] * (1.0 if dispersion is None else dispersion[:, None, None])
+    def scale(self, stated: float | str | None, pearson: Array | None) -> Array:
+        """(R,), the dispersion of model-based errors and of QIC, given the option and Pearson's estimate."""
+        if pearson is not None and (stated == "pearson" or (stated is None and self.mean.family.dispersed)):
+            return pearson
+        return np.full(1, stated if isinstance(stated, float | int) else 1.0)
+
+    def _model_based(self, bread: Array, final: Evaluation, stated: float | str | None) -> Array:
+        return linalg.invert(bread)[0] * self.scale(stated, final.extras.get("dispersion"))[:, None, None]
 
     def _formula(self, text: str) -> Formula:
         return Formula.of_members(text, self.layout)
@@ -276,6 +316,8 @@ class Method:
             raise InputError(
                 "`current` needs observation weights: a leaver's cluster weight would need the unseen outcome."
             )
+        if WEIGHT in self.layout.names and not self.takes_case_weights:
+            raise InputError(f"the method '{name}' takes neither case weights nor trials; use 'gee'.")
         if self.layout.family not in self.families:
             kinds = " and ".join(self.families)
             raise InputError(f"the method '{name}' is for {kinds} outcomes, not {self.layout.family}; use 'gee'.")

@@ -30,6 +30,8 @@ class Estimator(Settings):
     """A fixed working correlation, visit by visit."""
     rescale: bool | None = None
     """Carry ordinal GEE's blocks over to each cluster's margins: always, never, or by default if the fit needs it."""
+    dispersion: Annotated[Number, Field(gt=0)] | Literal["pearson"] | None = None
+    """The scale in `model` errors and QIC; by default Pearson's estimate for a normal or gamma outcome, and else 1."""
     association: str | None = None
     """A formula over pairs (default "1")."""
     scale: Literal["log-odds-ratio", "correlation", "fisher-z"] | None = None

@@ -9,12 +9,13 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from geesim.arrays import Array
 from geesim.batch import Layout
 from geesim.errors import InputError
-from geesim.estimators import mmee, precision
-from geesim.estimators.association import AssociationModel, Tables
+from geesim.estimators import affordable, mmee, precision
+from geesim.estimators.association import AssociationModel, Tables, association_text
 from geesim.estimators.covariance import Contributions
 from geesim.estimators.equations import Term, add_up
 from geesim.estimators.grouping import flatten
@@ -23,6 +24,7 @@ from geesim.estimators.method import Evaluation, Method, Setting
 from geesim.estimators.options import Estimator
 from geesim.estimators.paired import Paired, pair_up
 from geesim.estimators.solver import Problem, Root
+from geesim.formulas import pair_variables
 from geesim.pairs import PairMoments
 from geesim.status import Status, first_failure
 
@@ -102,11 +104,24 @@ class PairMethod(Method):
 
     def __init__(self, options: Estimator, layout: Layout) -> None:
         super().__init__(options, layout)
+        # Learning the association's formula lists the pairs, so their number is checked first.
+        of_pairs = pair_variables(association_text(options, layout))
+        self.variables = tuple(dict.fromkeys(self.variables + of_pairs))
+        affordable.require_few_pairs(affordable.extents(layout, of_pairs, classes=True))
         self.association = AssociationModel(options, layout, self.default_scale)
         self.parameters += self.association.names
-        self.variables = tuple(dict.fromkeys(self.variables + self.association.formula.variables))
+        if self.conditioning is not None or self.association.conditioning is not None:
+            models = (self.mean, self.association)
+            self.conditioning = block_diag(
+                *(np.eye(len(m.names)) if m.conditioning is None else m.conditioning for m in models)
+            )
         if options.adjustment and (options.dropout or layout.levels > 2):
             raise InputError("the MMEE adjustment is defined for unweighted binary outcomes; remove `adjustment`.")
+
+    def require_affordable(self) -> None:
+        super().require_affordable()
+        affordable.require_few_pairs(self.extents, len(self.association.names) + (0 if self.orthogonal else self.p))
+        affordable.require_small_matrices(self.extents)
 
     def slopes(self, tables: Tables) -> Slopes:
         """The b_j and b_k of the residual."""

@@ -20,7 +20,7 @@ class Transition(GEE):
     """
 
     summary = "Markov transition model of any order"
-    accepts = frozenset({"order"})
+    accepts = frozenset({"order", "dispersion"})
 
     def __init__(self, options: Estimator, layout: Layout) -> None:
         self.order = options.order or 1
@@ -41,7 +41,7 @@ class Transition(GEE):
     def _lagged(self, panel: Panel) -> Panel:
         y, q = panel.y, self.order
         later = {name: from_visit(values, q) for name, values in panel.covariates.items()}
-        later = as_learnt(self.mean.formula, self.layout, later, panel.planned[..., q:])
+        later = as_learnt(self.mean.formula, later, panel.planned[..., q:])
         covariates = {name: panel.by_record(values) for name, values in later.items()}
         planned = panel.by_record(panel.planned[..., q:])
         outcome = np.where(planned, y[..., q:], np.nan)  # real data keep, unplanned, the outcomes that lack a covariate

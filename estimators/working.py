@@ -67,6 +67,8 @@ class Structure:
         members, M = own.clusters.members, _average_own_correlation(margins)
         sound = positive_definite(M)
         A = np.linalg.cholesky(np.where(sound[:, None, None], M, np.eye(M.shape[1])))[:, None, None] @ _whitener(own.mu)
+        if own.weight is not None:
+            A = A * np.sqrt(own.weight)[..., None]
         within = bool(members.max() > 1)
         cross = self.between(np.nan_to_num(alpha), *pair_index(members.shape[2], within), margins)[:, None]
         common = np.repeat(M[:, None, None], members.shape[2], axis=2)
@@ -162,7 +164,7 @@ def _average_own_correlation(margins: Sequence[Margins]) -> Array:
     total, count = np.zeros(1), np.zeros(1)
     for margin in margins:
         R, _, _, L = margin.mu.shape
-        root = (margin.mu / margin.sd).reshape(R, -1, L)
+        root = np.sqrt(margin.mu / (1 - margin.mu)).reshape(R, -1, L)
         seen = margin.clusters.seen.reshape(len(margin.clusters.seen), -1, 1)
         total, count = total + transpose(root * seen) @ root, count + seen.sum(axis=1, keepdims=True)
     return np.where(np.eye(L, dtype=bool), 1.0, -total / count)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geesim.arrays import Array, diagonal, transpose
+from geesim.arrays import Array, diagonal
 from geesim.batch import Batch, Panel
 from geesim.errors import InputError
 from geesim.estimators import Estimator, Method, build
 from geesim.experiments import truths
 from geesim.experiments.options import Estimand
+from geesim.formulas import find_name
 from geesim.generators import Process
 from geesim.results.blocks import CONVERGED, NO_PARAMETER, Block
 from geesim.status import Status
@@ -39,6 +40,7 @@ class BuiltIn:
         self.method: Method = build(_with_defaults(options, process), process.layout)
         _require_usable_weights(options, process)
         names = self.method.parameters
+        estimands = truths.respelt(estimands, (*names, *self.method.diagnostics))
         contrasts = {name: e.contrast for name, e in estimands.items() if e.contrast and set(e.contrast) <= set(names)}
         if clash := sorted(set(contrasts) & {*names, *self.method.diagnostics}):
             raise InputError(
@@ -54,24 +56,26 @@ class BuiltIn:
         self.truths = truths.with_estimands(known, estimands, self.results)
         self.overruled = truths.overruled(known, self.truths)
 
-    def with_contrasts(self, estimates: Array, covariance: Array) -> tuple[Array, Array]:
-        """Estimates (R, k) and their variances, each followed by those of the contrasts."""
-        if not len(self.contrasts):
-            return estimates, diagonal(covariance)
-        variances = ((covariance @ transpose(self.contrasts)) * transpose(self.contrasts)).sum(axis=1)
-        return np.hstack([estimates, estimates @ self.contrasts.T]), np.hstack([diagonal(covariance), variances])
+    def with_contrasts(self, theta: Array, V: Array) -> tuple[Array, Array]:
+        """The estimates and their variances, each followed by those of the contrasts, from a fit's theta and V."""
+        conditioning = self.method.conditioning
+        if not len(self.contrasts) and conditioning is None:
+            return theta, diagonal(V)
+        L = np.vstack([np.eye(theta.shape[1]), self.contrasts])
+        L = L if conditioning is None else L @ conditioning
+        return theta @ L.T, ((V @ L.T) * L.T).sum(axis=1)
 
     def analyse(self, drawn: Drawn) -> Block:
         fits, k = self.method.fit(drawn.batch), len(self.parameters)
-        se = np.full((len(fits.status), len(fits.covariances), len(self.results)), np.nan)
-        for c, covariance in enumerate(fits.covariances.values()):
-            estimates, variances = self.with_contrasts(fits.estimates, covariance)
+        se = np.full((len(fits.status), len(fits.V), len(self.results)), np.nan)
+        for c, V in enumerate(fits.V.values()):
+            estimates, variances = self.with_contrasts(fits.theta, V)
             se[:, c, :k] = np.sqrt(variances.clip(0))
         estimates = np.column_stack([estimates, *fits.diagnostics.values()])
         status = np.where(drawn.infeasible, Status.INFEASIBLE_DRAW, fits.status)[:, None]
         status = np.where((status == 0) & ~np.isfinite(se[..., :k].sum(axis=2)), Status.NO_STANDARD_ERROR, status)
         estimates[drawn.infeasible], se[drawn.infeasible] = np.nan, np.nan
-        covariances = tuple(fits.covariances)
+        covariances = tuple(fits.V)
         return Block(
             drawn.scenario,
             self.label,
@@ -110,7 +114,7 @@ class PlugIn:
         self.p = model.p
         self.footprint = process.design.size * process.design.clusters // process.records_held + 1
         known = truths.of_method(model, process) | truths.of_generator(process)
-        self.truths = truths.with_estimands(known, estimands, None)
+        self.truths = truths.with_estimands(known, truths.respelt(estimands, known), None)
         self.overruled: dict[str, float] = {}  # what a plug-in estimates is only presumed
 
     def analyse(self, drawn: Drawn) -> Block:
@@ -144,6 +148,9 @@ class PlugIn:
             tuple(reasons),
         )
 
+    def _name(self, parameter: object) -> str:
+        return find_name(str(parameter), self.truths) or str(parameter)
+
     def _alone(self, rows: Panel) -> dict[str, tuple[float, float]] | str:
         try:
             table = self.function(self.process.frame(rows), **self.options.options or {})
@@ -152,7 +159,7 @@ class PlugIn:
             if table["parameter"].duplicated().any():
                 raise ValueError("the function returned a parameter twice")
             values = zip(table["estimate"].astype(float), table["se"].astype(float), strict=True)
-            return dict(zip(map(str, table["parameter"]), values, strict=True))
+            return dict(zip(map(self._name, table["parameter"]), values, strict=True))
         except (Exception, SystemExit) as error:
             return _message(error)
 
@@ -170,7 +177,8 @@ class PlugIn:
                     "a batched function must return {parameter: (estimates, standard errors)}, "
                     "one of each for each replicate"
                 )
-            return [{str(name): (float(t[r]), float(s[r])) for name, (t, s) in found.items()} for r in range(len(rows))]
+            found = {self._name(name): pair for name, pair in found.items()}
+            return [{name: (float(t[r]), float(s[r])) for name, (t, s) in found.items()} for r in range(len(rows))]
         except (Exception, SystemExit) as error:
             if len(rows) == 1:
                 return [_message(error)]

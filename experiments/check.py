@@ -31,10 +31,26 @@ def check(study: Study) -> pd.DataFrame:
         scenario = prepared(specification)
         seconds, size = _cost(scenario, study.replicates, budget=min(0.2, 10 / len(manifest.scenarios)))
         costs = [_attained("seconds", None, seconds), _attained("megabytes", None, size / 1e6)]
-        rows[specification.number] = [*_moments(scenario.process), *_missing(scenario.process), *costs]
+        process = scenario.process
+        rows[specification.number] = [*_sizes(process), *_moments(process), *_missing(process), *costs]
     table = with_factors(manifest, rows, COLUMNS).astype({"visit": "Int64"})
     table.attrs["notes"] = {entry.number: entry.notes for entry in manifest.scenarios}
     return table
+
+
+def _sizes(process: Process) -> Iterator[Row]:
+    """Where sizes are unequal: their range, and for dealt sizes each group's clusters and members."""
+    design = process.design
+    if design.random_sizes:
+        sizes, chances = design.random_sizes
+        yield "size", None, np.nan, np.nan, sizes.min(), sizes.max()
+        yield _attained("mean size", None, float(sizes @ chances))
+    elif design.unequal:
+        for group, sizes in design.sizes_by(design.crossed).items():
+            where = f" ({group})" if group else ""
+            yield _attained(f"clusters{where}", None, len(sizes))
+            yield f"size{where}", None, np.nan, np.nan, sizes.min(), sizes.max()
+            yield _attained(f"members{where}", None, sizes.sum())
 
 
 def _moments(process: Process) -> Iterator[Row]:
@@ -55,7 +71,8 @@ def _moments(process: Process) -> Iterator[Row]:
         return
     target, nothing = process.law.target, np.full(1, np.nan)
     if target.log_odds_ratio is not None:
-        requested = np.broadcast_to(target.log_odds_ratio, exists.shape)[exists]
+        stated, due = np.broadcast_arrays(target.log_odds_ratio, target.exists)
+        requested = stated[due]
         yield row("log odds ratio", None, requested, attained.on_scale("log-odds-ratio")[exists])
     requested = nothing if target.correlation is None else np.broadcast_to(target.correlation, exists.shape)[exists]
     if settings.correlation and settings.correlation.latent:

@@ -72,7 +72,7 @@ def _data(manifest: Manifest, settings: list[dict[str, Any]]) -> Iterator[str]:
             yield f"{subject} follows the model {model}" + (
                 f", with coefficients {coefficients}." if coefficients else "."
             )
-            for key, what in (("missing", "all observations"), ("missing_at_end", "the last visit")):
+            for key, what in (("missing", "all observations"), ("missing_at_end", "the largest clusters' last visit")):
                 if share := either(*where, key):
                     yield f"Its intercept is set to lose a share {share} of {what}."
     if not (either("dropout") or either("missed")):

@@ -3,13 +3,15 @@
 import itertools
 import math
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from geesim.errors import InputError, choose, located, unknown
+from geesim.errors import InputError, StudyWarning, choose, located, unknown
 from geesim.experiments.options import MOST_SCENARIOS, StudySettings
 from geesim.results import blocks, summary
 from geesim.results.manifest import Label
+from geesim.text import comparable
 
 Cell = dict[str, Any]
 
@@ -29,12 +31,14 @@ def cells(study: StudySettings) -> list[Cell]:
             raise InputError(f"grid: the factor name '{name}' {why}; rename it, with letters, digits and _.")
         if name in listed and name in study.grid:
             raise InputError(f"the factor '{name}' is in both [grid] and [[scenarios]]; keep it in one.")
+    crossed = [
+        dict.fromkeys(listed) | scenario | dict(zip(study.grid, levels, strict=True))
+        for scenario, levels in itertools.product(study.scenarios or [{}], itertools.product(*study.grid.values()))
+    ]
+    for rule in study.exclude:
+        require_match("exclude", rule, crossed)
     found, seen = [], set()
-    for scenario, levels in itertools.product(study.scenarios or [{}], itertools.product(*study.grid.values())):
-        cell = dict.fromkeys(listed) | scenario | dict(zip(study.grid, levels, strict=True))
-        with located("exclude"):
-            if any(matches(rule, cell) for rule in study.exclude):
-                continue
+    for cell in (cell for cell in crossed if not any(matches(rule, cell) for rule in study.exclude)):
         if (key := tuple(labels(cell).values())) in seen:
             raise InputError(f"grid: two scenarios have the labels {labels(cell)}; remove one, or label them apart.")
         seen.add(key)
@@ -63,7 +67,35 @@ def matches(rule: Any, cell: Cell) -> bool:
     if not isinstance(rule, dict):
         raise InputError("should be a table of factors and labels, such as { K = [20, 40] }.")
     own = labels(cell)
-    return all([own[choose("factor", n, own)] in (v if isinstance(v, list) else [v]) for n, v in rule.items()])  # noqa: C419
+    agree = [_key(own[choose("factor", name, own)]) in map(_key, _listed(wanted)) for name, wanted in rule.items()]
+    return all(agree)
+
+
+def require_match(place: str, rule: Any, cells: Sequence[Cell]) -> None:
+    """Refuse a rule that names no scenario, and warn of a label in it that no scenario has."""
+    with located(place):
+        matched = any(matches(rule, cell) for cell in cells)
+    for name, wanted in rule.items():
+        levels = dict.fromkeys(_label(name, cell[name]) for cell in cells)
+        for label in (label for label in _listed(wanted) if _key(label) not in map(_key, levels)):
+            hint = " A number takes no quotes." if isinstance(label, str) and label in map(str, levels) else ""
+            message = f"{place}: {unknown(f'level of {name}', label, levels)}{hint}"
+            if not matched:
+                raise InputError(message)
+            warnings.warn(message, StudyWarning, stacklevel=2)
+    if not matched:
+        raise InputError(f"{place}: no scenario has {rule}; correct the rule, or remove it.")
+
+
+def _listed(wanted: Any) -> list[Any]:
+    return wanted if isinstance(wanted, list) else [wanted]
+
+
+def _key(label: Any) -> Any:
+    """Labels are equal if they differ only in the encoding of their accents, or in a computed number's last digit."""
+    if isinstance(label, float):
+        return float(f"{label:.14g}")
+    return comparable(label, case=True) if isinstance(label, str) else label
 
 
 def fill(node: Any, cell: Cell, used: set[str], path: str = "", depth: int = 0) -> Any:

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from geesim.experiments.scenario import Scenario, prepared
 from geesim.experiments.study import Study, specifications
 from geesim.generators import Process
 from geesim.results import measures
-from geesim.results.summary import COLUMNS, with_factors
+from geesim.results.summary import COLUMNS, same_estimand, with_factors
 from geesim.status import MEANINGS, Status
 
 
@@ -72,9 +73,7 @@ def limit(study: Study) -> pd.DataFrame:
                 found[label] = limits_of(analysis, scenario.process)
             except InputError as reason:
                 reasons.setdefault(str(reason), []).append(f"{label} in {entry}")
-        rows[entry.number] = [
-            row for label in found for row in _rows(scenario, label, found, entry.estimators[label]["df"])
-        ]
+        rows[entry.number] = [row for label in found for row in _rows(scenario, label, found, entry.estimators)]
     told = [
         f"no limit for {who[0]}{f' and {len(who) - 1} more' if who[1:] else ''}: {why}" for why, who in reasons.items()
     ]
@@ -91,9 +90,9 @@ def beyond(z: float, se: float, centre: float, sd: float) -> float:
 
 
 def _rows(
-    scenario: Scenario, label: str, found: Mapping[str, Mapping[str, Limit]], df: float | None
+    scenario: Scenario, label: str, found: Mapping[str, Mapping[str, Limit]], entries: Mapping[str, Any]
 ) -> Iterator[tuple[object, ...]]:
-    summary = scenario.settings.summary
+    summary, df = scenario.settings.summary, entries[label]["df"]
     for parameter, own in found[label].items():
         truth = scenario.analyses[label].truths.get(parameter)
         values = {"mean": own.value, "empirical_se": own.sd}
@@ -103,7 +102,7 @@ def _rows(
             values |= {"mse": bias**2 + own.sd**2, "rmse": float(np.hypot(bias, own.sd))}
         reference = summary.reference or ""
         base = found.get(reference, {}).get(parameter)
-        if base and own.sd > 0 and scenario.analyses[reference].truths.get(parameter) == truth:
+        if base and own.sd > 0 and same_estimand(parameter, entries[label], entries[reference]):
             values["variance_ratio"] = (base.sd / own.sd) ** 2
             if truth is not None:
                 values["efficiency"] = ((base.value - truth) ** 2 + base.sd**2) / values["mse"]

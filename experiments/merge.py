@@ -5,8 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from geesim.errors import InputError
-from geesim.experiments.plan import Plan, Shard, differences, missing_work
-from geesim.experiments.runner import DERIVED, opened
+from geesim.experiments.first_release import is_first_release, load_manifest, misreading
+from geesim.experiments.plan import Plan, Shard, changed_plugins, differences, missing_work
+from geesim.experiments.runner import discard_derived, opened
 from geesim.results.blocks import gaps
 from geesim.results.manifest import FILE, Manifest
 from geesim.results.store import Store
@@ -14,14 +15,13 @@ from geesim.results.store import Store
 
 def merge(sources: Sequence[Path], folder: Path) -> tuple[Store, str | None]:
     """Copy into `folder` the replicates that it lacks. Also returns what is still missing, in words, if anything is."""
-    manifests = {source: Manifest.load(source) for source in sources}
+    manifests = {source: load_manifest(source) for source in sources}
     first = manifests[sources[0]]
-    for source, manifest in (manifests | ({folder: Manifest.load(folder)} if (folder / FILE).exists() else {})).items():
+    for source, manifest in (manifests | ({folder: load_manifest(folder)} if (folder / FILE).exists() else {})).items():
         _require_same(sources[0], first, source, manifest)
     counts = {manifest.shards["count"] for manifest in manifests.values() if manifest.shards}
     with opened(Plan(replace(first, shards=None), [None] * len(first.scenarios)), folder) as (_, store):  # type: ignore[list-item]
-        for name in DERIVED:
-            (folder / name).unlink(missing_ok=True)
+        discard_derived(folder)
         for source, manifest in manifests.items():
             shard = Store(source, manifest)
             for entry in shard.entries():
@@ -40,10 +40,22 @@ def merge(sources: Sequence[Path], folder: Path) -> tuple[Store, str | None]:
     )
 
 
+def _simulated(manifest: Manifest) -> list[object]:
+    scenarios = [(entry.number, entry.factors, entry.simulated) for entry in manifest.scenarios]
+    return [manifest.name, manifest.seed, manifest.replicates, scenarios, manifest.random_streams["scheme"]]
+
+
 def _require_same(here: Path, ours: Manifest, there: Path, theirs: Manifest) -> None:
-    if ours.fingerprint != theirs.fingerprint:
-        found = [*differences(ours.study, theirs.study), "their plug-ins or the order of their scenarios differ"]
+    if _simulated(ours) != _simulated(theirs) or any(changed_plugins(ours, theirs)):
+        stated = [{key: value for key, value in own.study.items() if key != "summary"} for own in (ours, theirs)]
+        found = [
+            *differences(stated[0], stated[1]),
+            *changed_plugins(ours, theirs),
+            "the order of their scenarios differs",
+        ]
         raise InputError(f"{here} and {there} belong to different studies: {found[0]}. Merge the shards of one study.")
+    if is_first_release(ours) != is_first_release(theirs) and (fault := misreading(ours) or misreading(theirs)):
+        raise InputError(f"{here} and {there} come from different releases. {fault} Run the older shards again.")
     if [entry.digest for entry in ours.scenarios] != [entry.digest for entry in theirs.scenarios]:
         raise InputError(
             f"{here} (numpy {ours.versions['numpy']}) and {there} (numpy {theirs.versions['numpy']}) drew different "

@@ -2,13 +2,15 @@
 
 import itertools
 import platform
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any
 
 import geesim
-from geesim.errors import InputError
+from geesim.errors import InputError, StudyWarning
+from geesim.experiments.plugin_changes import same_code
 from geesim.experiments.scenario import prepared
 from geesim.experiments.study import Specification, Study, specifications
 from geesim.experiments.tasks import Cost, Piece
@@ -62,12 +64,16 @@ def make_plan(study: Study, published: str | None = None) -> Plan:
     """Check every scenario, and describe the run."""
     entries, costs = [], []
     plugins: dict[str, Any] = {}
+    cautions: dict[str, list[Specification]] = {}
     for specification in specifications(study):
         scenario = prepared(specification)
-        scenario.caution()
+        for message in scenario.cautions:
+            cautions.setdefault(message, []).append(specification)
         entries.append(scenario.entry(study.replicates))
         costs.append(Cost.guess(scenario))
         plugins |= specification.plugins
+    for message, (first, *others) in cautions.items():
+        warnings.warn(f"{first}{f' and {len(others)} more' if others else ''}: {message}", StudyWarning, stacklevel=3)
     manifest = Manifest(
         study.name, study.seed, study.replicates, study.to_dict(), entries, plugins, STREAMS, versions(), published
     )
@@ -87,7 +93,8 @@ def extend(stored: Manifest, plan: Plan) -> Plan:
         more = f" (and {len(changes) - 3} more)" if len(changes) > 3 else ""
         raise InputError(
             f"the folder holds a run of a different study: {'; '.join(changes[:3])}{more}. A run can only gain "
-            "replicates, grid levels and estimators, so undo the change or choose another --out."
+            "replicates, grid levels and estimators, or change its [summary]. Undo the change, or choose another "
+            "--out."
         )
     order = list(dict.fromkeys([*(position[_key(entry)] for entry in stored.scenarios), *position.values()]))
     requested = [entry.requested for entry in stored.scenarios] + [0] * len(order)
@@ -116,22 +123,34 @@ def _changes(stored: Manifest, new: Manifest, position: dict[Any, int]) -> Itera
         yield from differences(getattr(stored, key), getattr(new, key), key)
     if new.replicates < stored.replicates:
         yield f"replicates was {stored.replicates} and is now {new.replicates}"
-    for reference, plugin in stored.plugins.items():
-        if plugin["sources"] != new.plugins.get(reference, plugin)["sources"]:
-            yield f"the source of the plug-in {reference} changed"
+    yield from changed_plugins(stored, new)
     for old in stored.scenarios:
         if _key(old) not in position:
             yield f"{old} is no longer in the study"
             continue
         now = new.scenarios[position[_key(old)]]
         kept = {label: options for label, options in now.settings["estimators"].items() if label in old.estimators}
-        changed = list(differences(old.settings, now.settings | {"estimators": kept}))
+        changed = list(differences(old.simulated, now.simulated | {"estimators": kept}))
         yield from changed
         if not changed and stored.seed == new.seed and len(kept) < len(now.estimators) and old.digest != now.digest:
             yield (
                 f"this installation draws other data than geesim {stored.versions['geesim']} with numpy "
                 f"{stored.versions['numpy']} did, so a new estimator would not see the stored replicates"
             )
+
+
+def changed_plugins(stored: Manifest, new: Manifest) -> Iterator[str]:
+    """The changes to the plug-ins that made the stored replicates. A measure's own code is free to change."""
+    scenarios = [*stored.scenarios, *new.scenarios]
+    measures = {reference for entry in scenarios for reference in entry.summary.get("measures", {}).values()}
+    tables = (
+        t for entry in stored.scenarios for t in (entry.settings["outcome"], *entry.settings["estimators"].values())
+    )
+    for reference in dict.fromkeys(table["function"] for table in tables if "function" in table):
+        if reference in new.plugins:
+            spared = {other.rpartition(":")[2] for other in measures}
+            if not same_code(stored.plugins[reference], new.plugins[reference], spared):
+                yield f"the source of the plug-in {reference} changed, or something that it uses"
 
 
 def differences(old: Any, new: Any, path: str = "") -> Iterator[str]:

@@ -12,13 +12,14 @@ import linecache
 import sys
 import tokenize
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 from geesim.errors import InputError, unknown
+from geesim.experiments.live_functions import uses
 
-# {"name": the function's, "module": its module's, "sources": {module: text}, and for a live function, "pickle"}
+# {"name": the function's, "module": its module's, "sources": {module: text}, and for a live function, "pickle", "uses"}
 Plugin = dict[str, Any]
 
 
@@ -43,7 +44,7 @@ def read(reference: str, folder: Path) -> Plugin:
 
 
 def capture(function: Callable[..., Any]) -> tuple[str, Plugin]:
-    """A function of a script or a notebook. Its own source, but not what it calls, identifies it."""
+    """A function of a script or a notebook. Its own source and a digest of all that it uses identify it."""
     import cloudpickle
 
     name = getattr(function, "__name__", type(function).__name__)
@@ -55,7 +56,8 @@ def capture(function: Callable[..., Any]) -> tuple[str, Plugin]:
             repr((code.co_code, code.co_names, [c for c in code.co_consts if not inspect.iscode(c)])) if code else name
         )
     pickled = base64.b64encode(cloudpickle.dumps(function)).decode()
-    return f"<python>:{name}", {"name": name, "module": "<python>", "sources": {"<python>": source}, "pickle": pickled}
+    plugin = {"name": name, "module": "<python>", "sources": {"<python>": source}}
+    return f"<python>:{name}", plugin | {"pickle": pickled, "uses": uses(function)}
 
 
 def load(plugin: Plugin) -> Callable[..., Any]:
@@ -97,13 +99,19 @@ def _collect(path: Path, sources: dict[str, str], pending: tuple[Path, ...] = ()
         tree = ast.parse(source)
     except SyntaxError as error:
         raise InputError(f"{path}, line {error.lineno}: {error.msg}.") from None
-    for node in ast.walk(tree):
-        modules = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        for name in [node.module or ""] if isinstance(node, ast.ImportFrom) else modules:
-            sibling = path.parent / f"{name}.py"
-            if sibling.is_file() and name not in sources and sibling not in (*pending, path):
-                _collect(sibling, sources, (*pending, path))
+    for name in imported(tree):
+        sibling = path.parent / f"{name}.py"
+        if sibling.is_file() and name not in sources and sibling not in (*pending, path):
+            _collect(sibling, sources, (*pending, path))
     sources[path.stem] = source
+
+
+def imported(tree: ast.AST) -> Iterator[str]:
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield node.module or ""
 
 
 def _text(path: Path) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from geesim.errors import InputError, choose, located
+from geesim.errors import InputError, located
 from geesim.experiments import tasks
 from geesim.experiments.analyses import PlugIn
 from geesim.experiments.limit import limits_of
@@ -17,6 +17,7 @@ from geesim.experiments.plan import make_plan
 from geesim.experiments.progress import progress_bar
 from geesim.experiments.scenario import Scenario, prepared
 from geesim.experiments.study import Specification, Study, specifications
+from geesim.formulas import choose_name, find_name
 from geesim.generators.options import MOST_OBSERVATIONS
 from geesim.results import measures
 from geesim.results.summary import Replicates, with_factors
@@ -49,7 +50,7 @@ class Search:
         self.specification, self.label, self.parameter, self.target = specification, label, parameter, target
         self.scenario = prepared(specification)
         design = self.scenario.process.design
-        self.step = design.block  # so that the arms stay equal
+        self.step = design.cells  # so that the arms keep their shares
         self.smallest = self.step * math.ceil(max(4, self.scenario.analyses[label].p + 2) / self.step)
         self.largest = min(MOST_CLUSTERS, MOST_OBSERVATIONS // design.size) // self.step * self.step
         self.z = measures.critical_value(self.scenario.settings.summary.levels[0], None)
@@ -110,7 +111,7 @@ class Search:
             (block,) = tasks.work([(specification, piece)], tasks.signature()).blocks
             fits = Replicates.of(block, 0, range(block.start, block.stop))
             if fits.converged.any():
-                i = fits.parameters.index(choose("parameter", self.parameter, fits.parameters))
+                i = fits.parameters.index(choose_name("parameter", self.parameter, fits.parameters))
                 trial.rejected += int((fits.converged & (np.abs(fits.estimate[i]) > z * fits.se[i])).sum())
             elif K >= 1000:
                 raise InputError(
@@ -147,12 +148,13 @@ def power(study: Study, parameter: str, target: float, mcse: float, *, quiet: bo
     searches = []
     for specification, *_ in questions.values():
         analyses = prepared(specification).analyses
-        labels = [label for label, a in analyses.items() if isinstance(a, PlugIn) or parameter in a.parameters]
+        labels = [label for label, a in analyses.items() if isinstance(a, PlugIn) or find_name(parameter, a.parameters)]
         if not labels:
-            choose("parameter", parameter, {name: 0 for a in analyses.values() for name in a.parameters})
+            choose_name("parameter", parameter, (name for a in analyses.values() for name in a.parameters))
         for label in labels:
             with located(f"{specification}: {label}"):
-                search = Search(specification, label, parameter, target, mcse)
+                own = find_name(parameter, [*analyses[label].parameters, *analyses[label].truths]) or parameter
+                search = Search(specification, label, own, target, mcse)
                 searches.append((search, search.from_limit()))
     rows: dict[int, list[tuple[object, ...]]] = {}
     with progress_bar(f"{study.name}: power", len(searches), quiet=quiet, unit="searches") as count:

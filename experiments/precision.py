@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from geesim.errors import InputError, choose
 from geesim.experiments.options import MOST_REPLICATES
+from geesim.formulas import choose_name, find_name
 from geesim.results import measures
 from geesim.results.manifest import Manifest, ScenarioEntry
 from geesim.results.store import Store
@@ -35,7 +36,7 @@ class Goal:
             choose("measure", self.measure, measures.names(scenario.summary))
             entries = scenario.estimators.values()
             if self.parameter and all(entry["parameters"] for entry in entries):
-                choose("parameter", self.parameter, {n: 0 for e in entries for n in (*e["parameters"], *e["truths"])})
+                choose_name("parameter", self.parameter, (n for e in entries for n in (*e["parameters"], *e["truths"])))
 
     def worst(self, store: Store, scenario: ScenarioEntry, custom: CustomMeasures) -> float:
         """The largest error that the goal is about; infinite if too few fits converged to tell."""
@@ -45,7 +46,7 @@ class Goal:
             math.inf if used < 2 else mcse
             for label, parameter, _, measure, _, mcse, used, _ in rows
             if measure == self.measure
-            and (parameter == self.parameter if self.parameter else (label, parameter) in with_se)
+            and (find_name(self.parameter, [parameter]) if self.parameter else (label, parameter) in with_se)
         ]
         if not (errors := [error for error in errors if not math.isnan(error)]):
             raise InputError(

@@ -10,14 +10,16 @@ import pandas as pd
 from geesim.errors import InputError, choose
 from geesim.experiments import plugins
 from geesim.experiments.description import in_words
+from geesim.experiments.first_release import misreading
 from geesim.experiments.options import SummarySettings
 from geesim.experiments.published import Published, Reproduction, find
+from geesim.formulas import choose_name, find_name
 from geesim.results import comparison, layouts
 from geesim.results.files import to_csv, write_file
 from geesim.results.manifest import Manifest
 from geesim.results.page import Section, write_page, write_tables
 from geesim.results.store import Store
-from geesim.results.summary import CustomMeasures, Summary, summarise
+from geesim.results.summary import ASSOCIATION, CustomMeasures, Summary, summarise
 from geesim.results.tables import Table
 from geesim.status import MEANINGS
 
@@ -61,6 +63,11 @@ class Report:
         )
 
     @cached_property
+    def warnings(self) -> list[str]:
+        """What a reader must know before any figure."""
+        return [text for text in (misreading(self.store.manifest), self.incomplete) if text]
+
+    @cached_property
     def reproduction(self) -> Reproduction | None:
         """For a published study. Its comparison always rests on the study's own summary settings."""
         if (published := self.published) is None:
@@ -80,9 +87,12 @@ class Report:
             return self.reproduction.tables
         if self.summary.measures.empty:
             raise InputError(f"{self.store.folder} holds no replicates yet; run the study first.")
-        shown = self.parameters or [name for name in self._stated if (self.summary.measures["parameter"] == name).any()]
         return layouts.summary_tables(
-            self.summary.measures, rows=self.rows, columns=self.columns, shown=self.measures, parameters=shown
+            self.summary.measures,
+            rows=self.rows,
+            columns=self.columns,
+            shown=self.measures,
+            parameters=self._asked or self._stated,
         )
 
     def write(self, *, page: bool, tables: bool = False, formats: Sequence[str] = ()) -> None:
@@ -137,13 +147,18 @@ class Report:
         facts = [("Seed", str(manifest.seed)), ("Versions", versions), ("Fingerprint", manifest.fingerprint)]
         sections.append(Section("Provenance", facts=facts))
         title = self.published.title if self.published else manifest.name
-        write_page(self.store.folder, title, self.incomplete, sections, formats)
+        write_page(self.store.folder, title, " ".join(self.warnings), sections, formats)
 
     @property
     def _stated(self) -> list[str]:
-        return list(
-            dict.fromkeys(name for s in self.store.manifest.scenarios for name in s.summary.get("parameters", []))
-        )
+        """The parameters that `[summary]` lists, if the run has results for them."""
+        held = self.summary.measures["parameter"].unique()
+        listed = dict.fromkeys(name for s in self.store.manifest.scenarios for name in s.summary.get("parameters", []))
+        return list(dict.fromkeys(filter(None, (find_name(name, held) for name in listed))))
+
+    @property
+    def _asked(self) -> list[str]:
+        return [choose_name("parameter", name, self.summary.measures["parameter"].unique()) for name in self.parameters]
 
     def _plots(self) -> list[Any]:
         measures = self.summary.measures
@@ -154,7 +169,7 @@ class Report:
 
         level = (self.store.manifest.scenarios[0].summary | self.overrides).get("levels", [0.95])[0]
         return own + summary_plots(
-            self.store, measures, list(self.parameters or self._stated[:3] or self._focus(measures)), level
+            self.store, measures, self._asked or self._stated[:3] or self._focus(measures), level
         )
 
     def _focus(self, measures: pd.DataFrame) -> list[str]:
@@ -166,7 +181,7 @@ class Report:
         }
         if stated := [name for name in judged if name in estimands]:
             return stated[:2]
-        association = [name for name in judged if name.split(":")[0] in ("rho", "log_or", "fisher_z")]
+        association = [name for name in judged if ASSOCIATION.match(name)]
         return [name for name in judged if name not in association][-1:] + association[-1:]
 
     def _failures(self) -> Section:

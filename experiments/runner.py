@@ -11,16 +11,22 @@ from typing import Any
 
 from geesim.errors import GeesimError, InputError, RunError, StudyWarning, located
 from geesim.experiments import tasks
+from geesim.experiments.first_release import is_first_release, load_manifest, refuse_to_extend
 from geesim.experiments.plan import Plan, Shard, extend, missing_work
 from geesim.experiments.progress import Signals, Stopped, progress_bar
 from geesim.experiments.study import Specification
 from geesim.experiments.tasks import Outcome, Piece, Queue
 from geesim.experiments.workers import Workers
-from geesim.results.manifest import FILE, Manifest
+from geesim.results.manifest import FILE
 from geesim.results.store import Store, lock
 
 # What is made from the replicates, and would mislead if it outlived a change to them.
 DERIVED = ("summary.csv", "failures.csv", "comparison.csv", "report.html")
+
+
+def discard_derived(folder: Path) -> None:
+    for name in DERIVED:
+        (folder / name).unlink(missing_ok=True)
 
 
 @contextmanager
@@ -30,8 +36,10 @@ def opened(plan: Plan, folder: Path, shard: Shard | None = None) -> Iterator[tup
         shards = {"count": shard.count, "held": [shard.index]} if shard else None
         stored = None
         if (folder / FILE).exists():
-            stored = Manifest.load(folder)
+            stored = load_manifest(folder)
             with located(str(folder)):
+                if not is_first_release(plan.manifest):  # as it is when the first release's own shards are merged
+                    refuse_to_extend(stored)
                 plan = extend(stored, plan)
             if shard and stored.shards and stored.shards["count"] == shard.count:
                 shards = {"count": shard.count, "held": sorted({shard.index, *stored.shards["held"]})}
@@ -40,6 +48,8 @@ def opened(plan: Plan, folder: Path, shard: Shard | None = None) -> Iterator[tup
                 f"{folder} has no {FILE} but holds {taken[0]}, which a run would replace; choose another --out."
             )
         plan = replace(plan, manifest=replace(plan.manifest, shards=shards))
+        if stored and stored.fingerprint != plan.manifest.fingerprint:
+            discard_derived(folder)
         if plan.manifest != stored:
             plan.manifest.save(folder)
         store = Store(folder, plan.manifest)
@@ -55,8 +65,7 @@ def complete(plan: Plan, store: Store, workers: Workers, shard: Shard | None = N
     pieces = missing_work(store, shard)
     if not pieces:
         return
-    for name in DERIVED:
-        (store.folder / name).unlink(missing_ok=True)
+    discard_derived(store.folder)
     waiting = Queue(pieces, plan.costs)
     lost: list[Piece] = []
     with (

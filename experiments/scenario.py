@@ -4,7 +4,6 @@ import functools
 import hashlib
 import itertools
 import json
-import warnings
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import cached_property
@@ -13,19 +12,23 @@ import numpy as np
 
 from geesim.arrays import select
 from geesim.batch import Batch
-from geesim.errors import InputError, StudyWarning, choose, located, unknown
+from geesim.errors import InputError, choose, located
 from geesim.estimators import Estimator
 from geesim.experiments import plugins
 from geesim.experiments.analyses import BuiltIn, Drawn, PlugIn
 from geesim.experiments.options import ScenarioSettings
 from geesim.experiments.study import Specification
+from geesim.experiments.truths import model_of
+from geesim.formulas import choose_name
 from geesim.generators import Process
+from geesim.generators.design import Design
 from geesim.results.blocks import Block, join_blocks
 from geesim.results.manifest import ScenarioEntry
 
 # A batch's largest arrays hold about CACHE numbers, so that they stay near the processor. But Python's overhead must be
 # shared among a FEW replicates at least, as long as the arrays stay within MEMORY numbers.
 CACHE, FEW, MEMORY = 2_000_000, 250, 8_000_000
+UNEQUAL_SIZES = 1.25  # a ratio of two groups' mean sizes that is worth a warning
 
 
 class Scenario:
@@ -76,7 +79,12 @@ class Scenario:
         with located(str(specification)):
             panel, _ = self.process.draw(specification.seed, 0, 1)
             estimators = {
-                label: {"parameters": list(a.parameters), "truths": a.truths, "df": self.degrees_of_freedom(label)}
+                label: {
+                    "parameters": list(a.parameters),
+                    "truths": a.truths,
+                    "df": self.degrees_of_freedom(label),
+                    "model": model_of(specification.settings, label),
+                }
                 for label, a in self.analyses.items()
             }
         data = panel.counts if self.process.counted else np.nan_to_num(panel.y, nan=-1)
@@ -105,6 +113,13 @@ class Scenario:
                     f"Clipping moves the means by up to {means:.2g} and the correlations by up to {pairs:.2g}. "
                     "Bias is measured from the requested values."
                 )
+        for key, mechanism in (("dropout", self.settings.dropout), ("missed", self.settings.missed)):
+            if mechanism and mechanism.missing_at_end and process.design.unequal:
+                planned = process.design.reference.planned
+                notes.append(
+                    f"The sizes are unequal, so {key}.missing_at_end is the share lost at visit "
+                    f"{planned.sum(axis=2).max()}, among the clusters that are that large. Smaller ones lose less."
+                )
         if self.settings.outcome.shared_uniforms:
             notes.append("The groups share their random numbers, so the clusters are not independent.")
         for label, analysis in self.analyses.items():
@@ -116,15 +131,23 @@ class Scenario:
             if isinstance(analysis, PlugIn) and analysis.truths:
                 presumed = ", ".join(f"{name} = {value:.6g}" for name, value in analysis.truths.items())
                 notes.append(f"{label} is a plug-in. If it reports these names, it is judged against {presumed}.")
-        return notes + self._cautions
-
-    def caution(self) -> None:
-        for message in self._cautions:
-            warnings.warn(message, StudyWarning, stacklevel=3)
+        return notes + self._incomparable + self.cautions
 
     @property
-    def _cautions(self) -> list[str]:
+    def _incomparable(self) -> list[str]:
+        if (reference := self.settings.summary.reference) is None:
+            return []
+        models = {label: model_of(self.specification.settings, label)["scale"] for label in self.analyses}
         return [
+            f"{label} has no efficiency against {reference}, since its parameters are on another scale ({scale})."
+            for label, scale in models.items()
+            if scale != models[reference]
+        ]
+
+    @property
+    def cautions(self) -> list[str]:
+        """The notes that are also warnings."""
+        return _sizes_that_follow(self.process.design) + [
             f"{label} is judged against the stated truth of '{name}', though its own model has the value {value:.6g}. "
             f"If that is not meant, list the estimators in estimands.{name}.estimators."
             for label, analysis in self.analyses.items()
@@ -164,11 +187,27 @@ class Scenario:
         for name, estimand in self.settings.estimands.items():
             with located(f"estimands.{name}"):
                 for term in estimand.contrast or [name]:
-                    choose("parameter", term, results)
-                if name not in results:
+                    choose_name("parameter", term, results)
+                if estimand.contrast and name not in results:
                     raise InputError("no one estimator has all the parameters of this contrast.")
-        if missing := [name for name in summary.parameters if name not in results]:
-            raise InputError(f"summary.parameters: {unknown('parameter', missing[0], results)}")
+        for name in summary.parameters:
+            with located("summary.parameters"):
+                choose_name("parameter", name, results)
+
+
+def _sizes_that_follow(design: Design) -> list[str]:
+    """Groups take consecutive clusters, so a sorted list of sizes gives one of them all the small ones."""
+    cautions = []
+    for name in design.crossed if design.random_sizes is None else []:
+        means = {group: sizes.mean() for group, sizes in design.sizes_by([name]).items()}
+        small, large = min(means, key=means.__getitem__), max(means, key=means.__getitem__)
+        if means[large] > UNEQUAL_SIZES * means[small]:
+            cautions.append(
+                f"The clusters' sizes follow '{name}': they average {means[small]:.3g} for {small} and "
+                f"{means[large]:.3g} for {large}. Each group takes consecutive sizes from the list, so reorder it if "
+                "that is not meant."
+            )
+    return cautions
 
 
 def prepared(specification: Specification) -> Scenario:

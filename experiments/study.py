@@ -100,6 +100,9 @@ class Study:
         """Every scenario, with its keys and the types of its values checked."""
         tables = {key: value for key, value in self.to_dict().items() if key in ScenarioSettings.model_fields}
         cells = grid.cells(self._settings)
+        for label, options in tables["estimators"].items() if isinstance(tables.get("estimators"), dict) else ():
+            if isinstance(options, dict) and "when" in options:
+                grid.require_match(f"estimators.{label}.when", options["when"], cells)
         used: set[str] = set()
         found = []
         for number, cell in enumerate(cells):
@@ -175,9 +178,8 @@ def _applicable(tables: dict[str, Any], cell: grid.Cell, used: set[str]) -> dict
     kept = {}
     for label, options in estimators.items():
         if isinstance(options, dict) and "when" in options:
-            with located(f"estimators.{label}.when"):
-                if not grid.matches(options["when"], cell):
-                    continue
+            if not grid.matches(options["when"], cell):
+                continue
             used.update(options["when"])
             options = {key: value for key, value in options.items() if key != "when"}
         kept[label] = options

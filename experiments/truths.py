@@ -4,13 +4,19 @@ A parameter has one only if the generating model is a special case of the fitted
 coefficient of `arm` means something else once a covariate is left out. `[estimands]` states the others.
 """
 
+import contextlib
+from collections import defaultdict
 from collections.abc import Collection, Mapping
+from typing import Any
 
 import numpy as np
 
-from geesim.estimators import Method
+from geesim.errors import InputError
+from geesim.estimators import METHODS, Method
 from geesim.estimators.transition import Transition
 from geesim.experiments.options import Estimand
+from geesim.formulas import find_name
+from geesim.formulas.terms import read
 from geesim.generators import Process
 from geesim.linalg import exact_coefficients
 
@@ -54,7 +60,9 @@ def of_generator(process: Process) -> dict[str, float]:
     """The generating association under its usual names, for a plug-in that reports it."""
     outcome = process.settings.outcome
     if outcome.log_odds_ratio:
-        return {f"log_or:{name}": value for name, value in outcome.log_odds_ratio.coefficients.items()}
+        assert process.outcome.association is not None
+        names = [f"log_or:{name}" for name in process.outcome.association.names]
+        return dict(zip(names, process.outcome.alpha.tolist(), strict=True))
     if not outcome.correlation or isinstance(outcome.correlation.value, list):
         return {}
     if outcome.generator != "copula":
@@ -62,6 +70,20 @@ def of_generator(process: Process) -> dict[str, float]:
     pairs = process.moments(attained=True)
     rho = pairs.on_scale("correlation")[pairs.exists]
     return {"rho": round(float(rho.mean()), 11)} if rho.size and np.ptp(rho) < 1e-8 else {}
+
+
+def respelt(estimands: Mapping[str, Estimand], parameters: Collection[str]) -> dict[str, Estimand]:
+    """The estimands, with each name that spells one of the `parameters` in that parameter's own spelling."""
+    found = {}
+    for name, estimand in estimands.items():
+        if estimand.contrast:
+            weights: dict[str, float] = defaultdict(float)
+            for term, weight in estimand.contrast.items():
+                weights[find_name(term, parameters) or term] += weight
+            found[name] = estimand.model_copy(update={"contrast": dict(weights)})
+        else:
+            found[find_name(name, parameters) or name] = estimand
+    return found
 
 
 def overruled(known: Mapping[str, float], judged: Mapping[str, float]) -> dict[str, float]:
@@ -82,3 +104,16 @@ def with_estimands(
         elif estimand.contrast and set(estimand.contrast) <= set(truths):
             truths[name] = round(sum(weight * truths[term] for term, weight in estimand.contrast.items()), 11) + 0.0
     return truths
+
+
+def model_of(settings: Mapping[str, Any], label: str) -> dict[str, str]:
+    """What an estimator's parameters mean, from a scenario's tables: their `scale`, `mean` and `association`."""
+    options, outcome = settings["estimators"][label], settings["outcome"]
+    scale = options.get("link") or outcome.get("link", "logit")
+    if issubclass(METHODS.get(options["method"], Method), Transition):
+        scale += f", given {options.get('order', 1)} earlier outcomes"
+    text = options.get("mean") or outcome["mean"]
+    with contextlib.suppress(InputError):  # a stored run may have a formula that is now refused
+        text = " + ".join(sorted(":".join(sorted(term)) or "1" for term in read(text).products))
+    association = (options.get("association") or options.get("working") or "1").replace("exchangeable", "1")
+    return {"scale": scale, "mean": text.replace(" ^ ", " ** "), "association": association.replace(" ", "")}

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from geesim.experiments.study import Study
     from geesim.running import job_script, merge, replicates, report, reproduce, run
 
-__version__ = "1.0.0"
+__version__ = "1.1.0"
 
 __all__ = [
     "Fit",

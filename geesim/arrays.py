@@ -98,3 +98,9 @@ def join(parts: Sequence[Array], axis: int) -> Array:
     """Concatenate along `axis`, broadcasting the axes before it."""
     leading = np.broadcast_shapes(*(part.shape[:axis] for part in parts))
     return np.concatenate([expand(part, leading + part.shape[axis:]) for part in parts], axis=axis)
+
+
+def whole_if_possible(values: Array) -> Array:
+    """Whole numbers as integers, so that the levels of C(x) are named 2 and not 2.0."""
+    whole = all((part == np.round(part)).all() for part in (values[:50], values)) and np.abs(values).max() < 2**53
+    return values.astype(int) if whole else values

@@ -13,6 +13,10 @@ Covariates = Mapping[str, Array]
 Categories = Mapping[str, Sequence[Any]]
 Value = TypeVar("Value")
 
+# Covariates that geesim adds to real data, under names that no formula can have without backticks.
+POSITION = "(position)"  # 1, 2, ..., where `visit` is a column of the user's own
+WEIGHT = "(weight)"  # an observation's variance is divided by it
+
 
 @dataclass(frozen=True)
 class Panel:
@@ -65,11 +69,45 @@ class Batch:
 
 
 @dataclass(frozen=True)
+class ValueLabels:
+    """What some values of a numeric covariate stand for. If `shown`, as dates are, the words name its levels."""
+
+    words: Mapping[float, str]
+    shown: bool = False
+
+
+class Sampler:
+    """The rows that a formula takes its statistics from: the planned members of weighted panels.
+
+    This one serves real data, where every statistic is of the analysed rows. A study has its own.
+    """
+
+    simulated = False
+
+    def __init__(self, panels: Sequence[Panel]) -> None:
+        self.panels = panels
+
+    def members(self, names: Sequence[str]) -> Sequence[Panel]:
+        """Members with the distribution of the named covariates."""
+        return self.panels
+
+    def clusters(self) -> Sequence[Panel]:
+        """Whole clusters, with their outcomes."""
+        return self.panels
+
+    def own(self, names: Sequence[str], *, extreme: bool) -> Sequence[Panel]:
+        """The data set's own clusters. With `extreme` only the values matter, and not how often they occur."""
+        return self.panels
+
+
+@dataclass(frozen=True)
 class Layout:
     """What is known before any outcome is seen, from which formulas learn their columns.
 
     `panels` hold typical covariates (their outcomes are ignored), and `categories` the levels of text covariates.
     `levels` counts the levels of an ordinal outcome. `continuous` covariates take values that are not listed here.
+    `values` are the numbers that a file has for an ordinal outcome's levels. `records` counts those of a data set, if
+    the panels are only a sample of them.
     """
 
     panels: tuple[Panel, ...]
@@ -77,6 +115,14 @@ class Layout:
     family: str = "binomial"
     levels: int = 2
     continuous: tuple[str, ...] = ()
+    labels: Mapping[str, ValueLabels] = field(default_factory=dict)
+    values: tuple[float, ...] | None = None
+    sampler: Sampler | None = None
+    records: int | None = None
+
+    @property
+    def statistics(self) -> Sampler:
+        return self.sampler or Sampler(self.panels)
 
     @property
     def names(self) -> list[str]:
@@ -100,6 +146,19 @@ class Layout:
             for name, part in parts.items():
                 part.append(np.broadcast_to(panel.covariates[name], shape)[keep])
         return {name: np.concatenate(part) for name, part in parts.items()}
+
+
+def member_rows(panels: Sequence[Panel], names: Iterable[str]) -> tuple[dict[str, Array], Array]:
+    """The named covariates of every record's planned members, as flat arrays, and the count behind each."""
+    parts: dict[str, list[Array]] = {name: [] for name in names}
+    counts = []
+    for panel in panels:
+        shape = (max(len(panel.y), len(panel.counts)), *panel.y.shape[1:])
+        keep = np.broadcast_to(panel.by_record(panel.planned), shape)
+        counts.append(np.broadcast_to(panel.counts[..., None], shape)[keep])
+        for name, part in parts.items():
+            part.append(np.broadcast_to(panel.by_record(panel.covariates[name]), shape)[keep])
+    return {name: np.concatenate(part) for name, part in parts.items()}, np.concatenate(counts)
 
 
 def as_frame(columns: Covariates, categories: Categories) -> pd.DataFrame:

@@ -58,8 +58,8 @@ def check(study: StudyLike) -> pd.DataFrame:
     -------
     DataFrame
         `scenario`, the factors, `quantity, visit, requested_min, requested_max, attained_min, attained_max`. The
-        quantities are the means, the association, the shares `missing`, and the run's `seconds` on one core and
-        `megabytes` on disk. Ranges are over the covariate patterns. `attrs["notes"]` holds remarks by scenario.
+        quantities are unequal sizes, the means, the association, the shares `missing`, and the run's `seconds` on one
+        core and `megabytes` on disk. Ranges are over the covariate patterns. `attrs["notes"]` has remarks by scenario.
     """
     from geesim.experiments import check
 

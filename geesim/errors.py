@@ -1,8 +1,11 @@
 """The exceptions of geesim. An unlucky replicate is never one of them: see `geesim.status`."""
 
+import itertools
+import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from difflib import get_close_matches
+
+MOST_LISTED = 80
 
 
 class GeesimError(Exception):
@@ -26,13 +29,42 @@ class StudyWarning(UserWarning):
 
 
 def unknown(kind: str, word: object, choices: Iterable[object]) -> InputError:
-    """The error for a name that is not among `choices`, with the nearest one when there is one."""
+    """The error for a name that is not among `choices`. It lists them, and points to one if `word` is a slip for it."""
     names = [str(choice) for choice in choices]
-    folded = {name.casefold(): name for name in names}
-    nearest = get_close_matches(str(word).casefold(), folded, n=1)
-    hint = f"did you mean '{folded[nearest[0]]}'?" if nearest else "check the spelling."
-    listing = ", ".join(names[:24]) + (", ..." if len(names) > 24 else "")
-    return InputError(f"unknown {kind} '{word}'; {hint} " + (f"Choices: {listing}." if names else "There are none."))
+    meant = _slip_for(str(word), names)
+    hint = f"; did you mean '{meant}'?" if meant else "."
+    listing = ", ".join(names[:MOST_LISTED]) + (", ..." if len(names) > MOST_LISTED else "")
+    return InputError(f"unknown {kind} '{word}'{hint} " + (f"Choices: {listing}." if names else "There are none."))
+
+
+def _slip_for(word: str, names: list[str]) -> str | None:
+    """The one name that `word` mistypes or shortens. Another first letter or number, or a further word, is no slip."""
+
+    def letters(text: str) -> str:
+        return "".join(filter(str.isalnum, text.casefold()))
+
+    typed, edits = letters(word), {}
+    for name in names:
+        own = letters(name)
+        if not (typed and own and typed[0] == own[0]) or re.findall(r"\d+", word) != re.findall(r"\d+", name):
+            continue
+        allowed = 1 if len(own) < 7 else 2
+        if abs(len(typed) - len(own)) <= allowed and (count := _edits(typed, own)) <= allowed:
+            edits[name] = count
+        elif len(typed) >= 4 and own.startswith(typed):
+            edits[name] = 3
+    nearest = [name for name, count in edits.items() if count == min(edits.values())]
+    return nearest[0] if len(nearest) == 1 else None
+
+
+def _edits(a: str, b: str) -> int:
+    """The fewest insertions, deletions, changes and swaps of neighbours that turn a into b."""
+    cost = [[i + j if i * j == 0 else 0 for j in range(len(b) + 1)] for i in range(len(a) + 1)]
+    for i, j in itertools.product(range(1, len(a) + 1), range(1, len(b) + 1)):
+        cost[i][j] = min(cost[i - 1][j] + 1, cost[i][j - 1] + 1, cost[i - 1][j - 1] + (a[i - 1] != b[j - 1]))
+        if i > 1 and j > 1 and a[i - 2 : i] == b[j - 2 : j][::-1]:
+            cost[i][j] = min(cost[i][j], cost[i - 2][j - 2] + 1)
+    return cost[-1][-1]
 
 
 def choose(kind: str, word: str, choices: Iterable[str]) -> str:

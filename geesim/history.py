@@ -1,17 +1,25 @@
 """Formulas that read a subject's own outcomes as well as its covariates: `previous`, `previous2`, ... and `current`."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.batch import Covariates, Layout
-from geesim.errors import InputError
+from geesim.arrays import Array, whole_if_possible
+from geesim.batch import Covariates, Layout, Panel, member_rows
+from geesim.families import FAMILIES
 from geesim.formulas import Formula, require_known
+from geesim.formulas.formula import context_of
+
+MOST_CROSSED = 200_000
 
 
 def lag_names(order: int) -> list[str]:
     return ["previous", *(f"previous{lag}" for lag in range(2, order + 1))]
+
+
+def lag_of(name: str) -> int:
+    return 0 if name == "current" else int(name.removeprefix("previous") or 1)
 
 
 def learn_with_outcomes(
@@ -22,45 +30,63 @@ def learn_with_outcomes(
     With `drop_levels` it omits the levels that occur only at other visits, and reads covariates through `as_learnt`.
     """
     used = require_known(text, [*layout.names, *outcomes])
-    rows = layout.rows([name for name in used if name not in outcomes], first_visit)
-    categories = dict(layout.categories)
-    for name in (name for name in rows if drop_levels and name in categories):
-        anywhere = np.concatenate([np.unique(panel.covariates[name]) for panel in layout.panels])
-        kept = np.setdiff1d(np.arange(len(categories[name])), np.setdiff1d(anywhere, rows[name]))
-        rows[name], categories[name] = np.searchsorted(kept, rows[name]), [categories[name][code] for code in kept]
-    values = layout.outcomes if layout.family in ("binomial", "ordinal") else np.array([1.0, 2.0, 3.0, 5.0])
-    for name in (name for name in used if name in outcomes):
+    read = [name for name in used if name in outcomes]
+
+    def with_outcomes(panels: Sequence[Panel], names: Sequence[str], first: int = 0) -> tuple[Covariates, Array]:
+        lags = [name for name in names if name in outcomes]
+        return member_rows([_with_lags(panel, layout, lags, first) for panel in panels], names)
+
+    if read and not FAMILIES[layout.family].categorical:
+        rows = with_outcomes(layout.panels, used, first_visit)[0]
+    else:
+        rows = _crossed(layout.rows([name for name in used if name not in read], first_visit), read, layout)
+    return Formula(text, context_of(layout, rows, with_outcomes), drop_levels=drop_levels)
+
+
+def _with_lags(panel: Panel, layout: Layout, names: Sequence[str], first_visit: int) -> Panel:
+    """The panel with these outcomes as covariates, planned from `first_visit` on wherever all of them were seen."""
+    covariates = {name: panel.by_record(values) for name, values in panel.covariates.items()}
+    planned = panel.by_record(panel.planned) & (np.arange(panel.size) >= first_visit)
+    for name in names:
+        y = np.roll(panel.y, lag_of(name), axis=2)
+        planned = planned & ~np.isnan(y) & (np.arange(panel.size) >= lag_of(name))
+        covariates[name] = as_covariate(y, layout)
+    return replace(panel, covariates=covariates, planned=planned, pattern=None)
+
+
+def _crossed(rows: dict[str, Array], outcomes: Sequence[str], layout: Layout) -> dict[str, Array]:
+    """The rows with every value of each outcome or, once those are too many, with a scatter of the values."""
+    values, rng = as_covariate(layout.outcomes.astype(float), layout), np.random.default_rng(0)
+    for name in outcomes:
         length = len(next(iter(rows.values()), [0]))
-        rows = {other: np.repeat(column, len(values)) for other, column in rows.items()}
-        rows[name] = np.tile(values, length)
-    return Formula.learn(text, rows, categories)
+        if length * len(values) > MOST_CROSSED:
+            rows[name] = rng.permutation(np.resize(values, length))
+        else:
+            rows = {other: np.repeat(column, len(values)) for other, column in rows.items()}
+            rows[name] = np.tile(values, length)
+    return rows
 
 
-def as_learnt(formula: Formula, layout: Layout, covariates: Covariates, planned: Array) -> dict[str, Array]:
-    """The `covariates` (R, G, n) of the modelled visits, in the levels that `formula` knows.
+def as_learnt(formula: Formula, covariates: Covariates, planned: Array) -> dict[str, Array]:
+    """The `covariates` (R, G, n) of the modelled visits, with only values that `formula` knows.
 
     A place that is not `planned` may hold a value from the first visit. Nothing uses it, so it gets a known one.
     """
-    coded = dict(covariates)
+    known = dict(covariates)
     for name in (name for name in formula.variables if name in covariates):
-        values = covariates[name]
-        if name in formula.categories:
-            position = {level: i for i, level in enumerate(formula.categories[name])}
-            codes = np.array([position.get(level, -1) for level in layout.categories[name]])[values.astype(int)]
-            if ((codes < 0) & planned).any():
-                raise InputError(f"a level of '{name}' is too rare for '{formula.text}'; merge it with another.")
-            coded[name] = codes.clip(0)
-        elif len(values) == 1 and not planned.all():
+        if len(values := covariates[name]) == 1 and not planned.all():
             strange = ~planned.any(axis=0) & ~np.isin(values, formula.rows[name])
-            coded[name] = np.where(strange, formula.rows[name][0], values) if strange.any() else values
-    return coded
+            known[name] = np.where(strange, formula.rows[name][0], values) if strange.any() else values
+    return known
 
 
 def as_covariate(y: Array, layout: Layout) -> Array:
-    """Outcomes in the form that such a formula reads. Missing ones, which nothing will use, get a harmless value."""
-    if layout.family in ("binomial", "ordinal"):
-        return np.nan_to_num(y, nan=layout.outcomes[0]).astype(int)
-    return np.nan_to_num(y, nan=1.0)
+    """Outcomes as such a formula reads them. Missing ones, which nothing will use, get a value that occurs."""
+    if not FAMILIES[layout.family].categorical:
+        missing = np.isnan(y)
+        return np.where(missing, 1.0 if missing.all() else y.flat[missing.argmin()], y)
+    ranks = np.nan_to_num(y, nan=layout.outcomes[0]).astype(int)
+    return ranks if layout.values is None else whole_if_possible(np.array(layout.values))[ranks - 1]
 
 
 def from_visit(values: Array, first_visit: int) -> Array:

@@ -7,6 +7,9 @@ import numpy as np
 from geesim.arrays import Array, diagonal, expand
 from geesim.compiled import kernel
 
+# A column is near the others when they leave less than this share of its sum of squares.
+NEARLY_COLLINEAR = 1e-5
+
 
 def solve(A: Array, B: Array, tolerance: float = 1e-12) -> tuple[Array, Array]:
     """Solve A X = B for information matrices A (..., k, k) and right-hand sides B (..., k, m).
@@ -69,12 +72,36 @@ def aliased_columns(X: Array) -> list[int]:
     return np.flatnonzero(np.diag(triangle[0]) == 0).tolist()
 
 
+def conditioning(X: Array) -> tuple[Array | None, list[int]]:
+    """A unit upper triangular B for which X B (rows, p) has no column near the others, and the aliased columns.
+
+    A year and its square are so nearly collinear that X'X cannot tell them from aliased, though X itself can. Such a
+    column is replaced by its residual on the earlier ones. B is None if there is no such column, or an aliased one.
+    """
+    p, length = X.shape[1], np.sqrt(np.einsum("ij,ij->j", X, X))
+    if length.all() and positive_definite(X.T @ X, NEARLY_COLLINEAR):
+        return None, []
+    R = np.zeros((p, p))
+    R[: len(X)] = np.linalg.qr(X, mode="r")
+    residual = np.abs(np.diag(R))
+    # Whole numbers are exact. Others may have been stored in single precision, which leaves a residual of its own.
+    rounding = np.where((np.round(X) == X).all(axis=0), 0.0, 1e-6 * np.sqrt(len(X)) * X.std(axis=0))
+    if aliased := np.flatnonzero(residual <= np.maximum(1e-11 * length, rounding)).tolist():
+        return None, aliased
+    residuals = np.linalg.solve(R, np.diag(np.diag(R)))
+    return np.where(residual**2 < NEARLY_COLLINEAR * length**2, residuals, np.eye(p)), []
+
+
 def exact_coefficients(X: Array, values: Array) -> Array | None:
     """The b for which X b equals `values` (rows,) to rounding, or None if there is none."""
-    if not np.isfinite(values).all() or aliased_columns(X):
+    basis, aliased = conditioning(X)
+    if not np.isfinite(values).all() or aliased:
         return None
+    X = X if basis is None else X @ basis
     b = np.linalg.lstsq(X, values, rcond=None)[0]
-    return np.round(b, 11) + 0.0 if np.abs(X @ b - values).max() < 1e-8 else None
+    if not np.abs(X @ b - values).max() < 1e-8:
+        return None
+    return np.round(b if basis is None else basis @ np.where(np.abs(b * X).max(axis=0) < 1e-11, 0, b), 11) + 0.0
 
 
 @kernel

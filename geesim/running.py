@@ -9,9 +9,10 @@ from typing import Any
 
 import pandas as pd
 
-from geesim.errors import InputError, RunError, StudyWarning, choose
+from geesim.errors import InputError, RunError, StudyWarning, choose, located
 from geesim.experiments import merge as merging
 from geesim.experiments import published
+from geesim.experiments.first_release import load_manifest, misreading, refuse_to_extend
 from geesim.experiments.plan import Plan, Shard, make_plan, missing_work, without_scenarios
 from geesim.experiments.precision import Goal
 from geesim.experiments.reporting import Report, custom_measures
@@ -45,7 +46,8 @@ def run(
     ----------
     study : Study or path
     out : path, optional
-        By default runs/NAME. A stored run may gain replicates, grid levels and estimators; any other change is refused.
+        By default runs/NAME. A stored run may gain replicates, grid levels and estimators, or change its summary.
+        Any other change is refused.
     replicates, seed : int, optional
         In place of the study's own.
     shard : str, optional
@@ -78,10 +80,13 @@ def run(
         raise InputError("a precision goal needs all of a scenario's replicates, so it cannot go with a shard.")
     part = Shard.parse(shard) if shard else None
     with Workers(Placement.of(where), study.name) as workers:
+        folder = Path(out) if out is not None else default_folder(study.name)
+        if (folder / FILE).exists():  # this comes first, since the misread formula may now be refused
+            with located(str(folder)):
+                refuse_to_extend(load_manifest(folder))
         plan = make_plan(study)
         if goal:
             goal.check(plan.manifest)
-        folder = Path(out) if out is not None else default_folder(study.name)
         return _carry_out(plan, folder, workers, part, goal, report=report, quiet=quiet, last=True).summary.measures
 
 
@@ -186,6 +191,8 @@ def merge(folders: Sequence[Folder], out: Folder, *, report: bool = True) -> pd.
     if missing:
         raise RunError(f"{missing}. The rest is merged into {out}; run what is lacking and merge again.")
     made = Report(store)
+    for warning in made.warnings:
+        warnings.warn(warning, StudyWarning, stacklevel=2)
     made.write(page=report)
     return made.summary.measures
 
@@ -219,9 +226,9 @@ def report(
         choose("option", key, ("reference", "levels", "quantiles", "fits")): value for key, value in summary.items()
     }
     listed = [[names] if isinstance(names, str) else list(names) for names in (rows, columns, measures, parameters)]
-    made = Report(Store(Path(folder)), {key: value for key, value in changed.items() if value is not None}, *listed)
-    if made.incomplete:
-        warnings.warn(made.incomplete, StudyWarning, stacklevel=2)
+    made = Report(_stored(folder), {key: value for key, value in changed.items() if value is not None}, *listed)
+    for warning in made.warnings:
+        warnings.warn(warning, StudyWarning, stacklevel=2)
     made.write(page=format == "html", tables=True, formats=["pdf"])
     found = made.summary.measures
     found.attrs["text"] = made.text(format)
@@ -230,7 +237,9 @@ def report(
 
 def replicates(folder: Folder, scenario: int | None = None) -> pd.DataFrame:
     """A run's stored fits, or those of one scenario, in order of scenario, replicate and estimator."""
-    store = Store(Path(folder))
+    store = _stored(folder)
+    if fault := misreading(store.manifest):
+        warnings.warn(fault, StudyWarning, stacklevel=2)
     if scenario is not None and not 0 <= scenario < len(store.manifest.scenarios):
         raise InputError(
             f"there is no scenario {scenario}; this run's go from 0 to {len(store.manifest.scenarios) - 1}."
@@ -242,3 +251,7 @@ def replicates(folder: Folder, scenario: int | None = None) -> pd.DataFrame:
             stacklevel=2,
         )
     return store.frame(scenario)
+
+
+def _stored(folder: Folder) -> Store:
+    return Store(Path(folder), load_manifest(Path(folder)))

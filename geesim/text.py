@@ -1,9 +1,14 @@
-"""Reading text files as editors and spreadsheets save them."""
+"""Reading and comparing text as editors and spreadsheets save it."""
 
 import codecs
+import re
+import unicodedata
 from pathlib import Path
 
 from geesim.errors import InputError, unknown
+
+# Text that a spreadsheet would run, or such text behind the apostrophes that stop it.
+LIKE_A_FORMULA = re.compile(r"'* *[=+@\t\r-]")
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -45,3 +50,14 @@ def decode(content: bytes, encoding: str | None = None) -> tuple[str, str | None
             ) from None
         text, assumed = content.decode("cp1252", errors="replace"), "Windows-1252"
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n"), assumed
+
+
+def comparable(text: object, *, case: bool = False) -> str:
+    """Equal for texts that look alike, however their accents and spaces are encoded. `case` makes capitals count."""
+    plain = " ".join(unicodedata.normalize("NFKC", str(text)).replace("\u200b", "").split())
+    return plain if case else plain.casefold()
+
+
+def number_text(value: float) -> str:
+    """The shortest text that reads back as `value`, with no decimal point if it is whole."""
+    return str(int(value)) if float(value).is_integer() and abs(value) < 1e16 else repr(float(value))

@@ -43,10 +43,13 @@ class ConditionalLinear(Law):
         )
 
     def table(self) -> Array:
-        y = sequences(self.size, 1)
-        mu, sd = self.mu[:, None], self.sd[:, None]
-        chance = (mu + sd * (((y - mu) / sd) @ self.regression)).clip(0, 1)
-        return np.where(y, chance, 1 - chance).prod(axis=2)
+        y, tables = sequences(self.size, 1), []
+        for g in self.slabs():
+            mu, sd = self.mu[g, None], self.sd[g, None]
+            regression = self.regression if len(self.regression) == 1 else self.regression[g]
+            chance = (mu + sd * (((y - mu) / sd) @ regression)).clip(0, 1)
+            tables.append(np.where(y, chance, 1 - chance).prod(axis=2))
+        return np.concatenate(tables)
 
     def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
         y = rng.random((pattern.size, self.size))

@@ -2,13 +2,14 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy.special import gammaln
 
-from geesim.arrays import Array, gather, squeeze_constant
+from geesim.arrays import Array, distinct, gather, squeeze_constant, whole_if_possible
 from geesim.errors import InputError
 from geesim.generators.options import MOST_OBSERVATIONS, Covariate, DesignSettings, RandomSize
 
@@ -60,13 +61,15 @@ class Design:
         self.categories = {n: list(dict.fromkeys(v)) for n, v in listed.items() if v and isinstance(v[0], str)}
         self.continuous = tuple(name for name, c in self.covariates.items() if c.uniform or c.normal)
         self.auxiliary = {name: c.given_outcomes for name, c in self.covariates.items() if c.given_outcomes}
-        self._random = {name: c for name, c in self.covariates.items() if c.bernoulli or c.uniform or c.normal}
+        self.random = {name: c for name, c in self.covariates.items() if c.bernoulli or c.uniform or c.normal}
 
         crossed = {name: self._coded(name, c.levels) for name, c in self.covariates.items() if c.levels}
+        self.crossed = [name for name in self.order if name in crossed]
+        self.unequal = self.random_sizes is not None or len(set(dealt)) > 1
         cells = math.prod(map(len, crossed.values()))
         if cells > self.clusters:
             raise InputError(f"the `levels` covariates make {cells} groups, more than the {self.clusters} clusters.")
-        self.block = cells * len(dealt)  # the number of clusters in which all strata have their exact shares
+        self.cells = cells  # each multiple of this many clusters gives the `levels` their exact shares
         cluster = np.arange(self.clusters)
         sizes, size_of = np.unique(dealt, return_inverse=True)
         keys = cluster * cells // self.clusters * len(sizes) + size_of[cluster % len(dealt)]
@@ -81,11 +84,19 @@ class Design:
         }
         self._fixed["visit"] = np.arange(1, self.size + 1)[None, None]
         self._sizes = sizes[size]
+        # The strata's shares of the clusters, were the number of clusters a multiple of the cells.
+        self.shares = self.totals / np.bincount(cell, self.totals)[cell] / cells
+
+    @property
+    def fixed_rows(self) -> Rows:
+        """Each stratum's fixed covariates, with every member planned that a random size could give it."""
+        largest = np.full((1, 1), self.size) if self.random_sizes else None
+        return self._rows(np.arange(len(self.totals))[None], {}, largest)
 
     @cached_property
     def patterns(self) -> Patterns | None:
         """The list of patterns, or None if they are too many or some covariate is continuous."""
-        widths = {name: self.size if c.per == "observation" else 1 for name, c in self._random.items()}
+        widths = {name: self.size if c.per == "observation" else 1 for name, c in self.random.items()}
         widths |= dict.fromkeys(self.auxiliary, 1)
         sizes, chances = self.random_sizes or (np.zeros(1, int), np.ones(1))
         count = len(self.totals) * len(sizes) * 2 ** sum(widths.values())
@@ -115,8 +126,7 @@ class Design:
         shape = (replicates, len(stratum))
         sizes = rng.choice(self.random_sizes[0], shape, p=self.random_sizes[1]) if self.random_sizes else None
         drawn = {
-            name: _draw(c, rng, (*shape, self.size if c.per == "observation" else 1))
-            for name, c in self._random.items()
+            name: _draw(c, rng, (*shape, self.size if c.per == "observation" else 1)) for name, c in self.random.items()
         }
         return self._rows(stratum[None], drawn | dict.fromkeys(self.auxiliary, np.zeros((1, 1, 1), int)), sizes)
 
@@ -153,7 +163,7 @@ class Design:
 
         Among the corners are all members low, all high, and each against the rest; the others are chosen at random.
         """
-        bounded = {name: c.uniform or [0, 1] for name, c in self._random.items() if not c.normal}
+        bounded = {name: c.uniform or [0, 1] for name, c in self.random.items() if not c.normal}
         if self.patterns or not bounded:
             return self.reference
         rng, count = np.random.default_rng(1), self.reference.shape[1]
@@ -174,11 +184,11 @@ class Design:
         """
         means = {
             name: np.full((1, 1, 1), c.bernoulli or (c.normal[0] if c.normal else np.mean(c.uniform or 0)))
-            for name, c in self._random.items()
+            for name, c in self.random.items()
         }
         if self.patterns:
             return self.patterns.rows, self.patterns.probability * self.totals[self.patterns.stratum]
-        discrete = [name for name, c in self._random.items() if c.bernoulli][:10]
+        discrete = [name for name, c in self.random.items() if c.bernoulli][:10]
         stratum, *bits = np.array(list(itertools.product(range(len(self.totals)), *[range(2)] * len(discrete)))).T
         weights = self.totals[stratum].astype(float)
         for name, bit in zip(discrete, bits, strict=True):
@@ -186,14 +196,26 @@ class Design:
             means[name] = bit[None, :, None]
         return self._rows(stratum[None], means, np.full((1, 1), self.size)), weights
 
+    def sizes_by(self, names: Sequence[str]) -> dict[str, Array]:
+        """The dealt sizes of the clusters in each group of these `levels` covariates, by the group's name."""
+        values = [np.broadcast_to(self._fixed[name][0, :, 0], self.totals.shape) for name in names]
+        first, group = distinct(values or [np.zeros(len(self.totals))])
+        found = {}
+        for g, stratum in enumerate(first):
+            words = (self._text(name, own[stratum]) for name, own in zip(names, values, strict=True))
+            label = ", ".join(f"{name} = {word}" for name, word in zip(names, words, strict=True))
+            found[label] = np.repeat(self._sizes[group == g], self.totals[group == g])
+        return found
+
     def describe(self, rows: Rows, g: int) -> str:
         """The covariates that mark out pattern g, as ' for arm = 1'."""
         parts = []
         for name in (name for name in self.order if rows.covariates[name].shape[1] > 1 and name not in self.auxiliary):
-            values = rows.covariates[name][0, g]
-            shown = [self.categories[name][int(v)] if name in self.categories else f"{v:.3g}" for v in values[:8]]
-            parts.append(f"{name} = {'/'.join(map(str, shown))}")
+            parts.append(f"{name} = {'/'.join(self._text(name, v) for v in rows.covariates[name][0, g, :8])}")
         return " for " + ", ".join(parts) if parts else ""
+
+    def _text(self, name: str, value: float) -> str:
+        return str(self.categories[name][int(value)]) if name in self.categories else f"{value:.4g}"
 
     def _rows(self, stratum: Array, drawn: dict[str, Array], sizes: Array | None) -> Rows:
         sizes = self._sizes[stratum] if sizes is None else sizes
@@ -208,8 +230,7 @@ class Design:
     def _coded(self, name: str, values: list[int | float | str]) -> Array:
         if name in self.categories:
             return np.array([self.categories[name].index(value) for value in values])
-        numbers = np.array(values)
-        return numbers.astype(int) if (numbers == np.round(numbers)).all() and abs(numbers).max() < 2**53 else numbers
+        return whole_if_possible(np.array(values, float))
 
     def _validate(self) -> None:
         if self.clusters * self.size > MOST_OBSERVATIONS:

@@ -36,6 +36,7 @@ class FromMoments(Law):
 
     summary = "a law from its product moments of every order"
     accepts = frozenset({"higher"})
+    always_tabled = True
 
     def __init__(self, target: Target, settings: OutcomeSettings) -> None:
         super().__init__(target, settings)
@@ -73,18 +74,22 @@ class Bahadur(Law):
 
     summary = "Bahadur's expansion, with higher terms optional"
     accepts = frozenset({"higher", "clip"})
+    always_tabled = True
 
     def __init__(self, target: Target, settings: OutcomeSettings) -> None:
         super().__init__(target, settings)
         self.require_small_table(_INSTEAD)
-        y, mu = sequences(self.size, 1), target.means[:, None, :, 0]
-        e = (y - mu) / np.sqrt(mu * (1 - mu)) * target.planned[:, None]
+        y, higher = sequences(self.size, 1), _by_set(settings.higher, self.size)
         rho = np.zeros((len(target.binary_correlation), self.size, self.size))
         rho[:, *pair_index(self.size)] = target.binary_correlation
-        expansion = 1 + ((e @ rho) * e).sum(axis=2)
-        for visits, value in _by_set(settings.higher, self.size).items():
-            expansion += value * e[..., visits].prod(axis=2)
-        self._cells = np.where(y, mu, 1 - mu).prod(axis=2) * expansion
+        self._cells = np.empty((self.patterns, len(y)))
+        for g in self.slabs():
+            mu = target.means[g, None, :, 0]
+            e = (y - mu) / np.sqrt(mu * (1 - mu)) * target.planned[g % len(target.planned), None]
+            expansion = 1 + ((e @ (rho if len(rho) == 1 else rho[g])) * e).sum(axis=2)
+            for visits, value in higher.items():
+                expansion += value * e[..., visits].prod(axis=2)
+            self._cells[g] = np.where(y, mu, 1 - mu).prod(axis=2) * expansion
         self.invalid = (self._cells.min(axis=1) < -1e-12) & (not settings.clip)
 
     def explain(self, g: int) -> str:

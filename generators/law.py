@@ -94,6 +94,8 @@ class Law:
     summary: ClassVar[str]
     accepts: ClassVar[frozenset[str]] = frozenset()
     ordinal: ClassVar[bool] = False
+    always_tabled: ClassVar[bool] = False
+    solves_pairs: ClassVar[bool] = False  # whether even a shared correlation gives each pattern its own matrix
 
     invalid: Array
     tabled = False  # whether the law is held as a table
@@ -127,6 +129,11 @@ class Law:
             if self.settings.clip
             else (self.target.means, self.target.joint)
         )
+
+    def slabs(self) -> list[Array]:
+        """The patterns in groups so small that a number for each visit of each of their sequences fits in memory."""
+        count = 1 + self.patterns * sequences(self.size, self.L).size // 4_000_000
+        return np.array_split(np.arange(self.patterns), min(self.patterns, count))
 
     def require_small_table(self, instead: str) -> None:
         self.tabled = True

@@ -18,19 +18,22 @@ class Hazard:
     """The probability of an absence at each later visit, logistic in covariates and in the complete outcomes.
 
     `monotone` absences last (dropout); the others are for one visit. `population` gives complete data with weights,
-    and is called only to solve for the intercept.
+    if asked, with clusters of the largest size among them. It is called only to solve for the intercept.
     """
 
-    def __init__(self, settings: Mechanism, layout: Layout, population: Callable[[], Panel], *, monotone: bool) -> None:
+    def __init__(
+        self, settings: Mechanism, layout: Layout, population: Callable[[bool], Panel], *, monotone: bool
+    ) -> None:
         if layout.largest < 2:
             raise InputError("clusters of one have no visit to miss; remove this table.")
         self.monotone = monotone
         self.formula = learn_with_outcomes(settings.model, layout, ["previous", "current"])
-        goal = settings.missing or settings.missing_at_end
-        self.coefficients = self.formula.coefficients(settings.coefficients, ["Intercept"] if goal else [])
+        goal = settings.missing_at_end if settings.missing is None else settings.missing
+        self.coefficients = self.formula.coefficients(settings.coefficients, [] if goal is None else ["Intercept"])
         self.solved_intercept = None
         if goal:
-            self.solved_intercept = self._solve_intercept(goal, population(), at_end=settings.missing is None)
+            at_end = settings.missing is None
+            self.solved_intercept = self._solve_intercept(goal, population(at_end), at_end=at_end)
             self.coefficients[self.formula.names.index("Intercept")] = self.solved_intercept
 
     @property
@@ -65,7 +68,8 @@ class Hazard:
         logit = self._logit(population)
         weights = population.counts[..., None] * population.by_record(population.planned)
         if at_end:
-            weights = weights * (np.arange(population.size) == population.size - 1)
+            last = np.flatnonzero(weights.any(axis=(0, 1)))[-1]
+            weights = weights * (np.arange(population.size) == last)
 
         def share(intercept: float) -> float:
             return 1 - float((self.seen(_stay(logit + intercept, population.y.shape)) * weights).sum() / weights.sum())

@@ -147,12 +147,14 @@ class ThresholdedNormal(CutNormals):
     """Each pair of each pattern gets the normal correlation that gives its binary one (Emrich and Piedmonte 1991)."""
 
     summary = "Emrich and Piedmonte's thresholded normals, which attain the binary association"
+    solves_pairs = True
 
     def _latent(self) -> Array:
         a, b = (means.reshape(-1, 1) for means in self.target.pair_means)
         if not a.size:
             return np.zeros((1, 0))
-        return latent_correlation(a, b, self.target.joint.ravel()).reshape(self.patterns, -1)
+        slabs = zip(*(np.array_split(x, 1 + len(a) // 500_000) for x in (a, b, self.target.joint.ravel())), strict=True)
+        return np.concatenate([latent_correlation(*slab) for slab in slabs]).reshape(self.patterns, -1)
 
 
 class Copula(CutNormals):

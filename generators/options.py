@@ -1,6 +1,5 @@
 """The tables of a study file that say how data arise: `[design]`, `[outcome]`, `[dropout]` and `[missed]`."""
 
-import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
@@ -157,10 +156,14 @@ class Mechanism(Settings):
     model: str = "1"
     """A formula in covariates, `previous` and `current`."""
     coefficients: dict[str, Number] = Field(default={})
-    missing: Annotated[float, Field(gt=0, lt=1)] | None = None
+    missing: Annotated[float, Field(ge=0, lt=1)] | None = None
     """The share of all planned observations that this mechanism alone removes. The intercept is solved for."""
-    missing_at_end: Annotated[float, Field(gt=0, lt=1)] | None = None
-    """The same, for the last visit only."""
+    missing_at_end: Annotated[float, Field(ge=0, lt=1)] | None = None
+    """The same, for the last visit only: with unequal sizes, that of the largest clusters."""
+
+    @property
+    def removes_nothing(self) -> bool:
+        return 0 in (self.missing, self.missing_at_end)
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
@@ -176,18 +179,3 @@ class DataSettings(Settings):
     outcome: OutcomeSettings
     dropout: Mechanism | None = None
     missed: Mechanism | None = None
-
-    @model_validator(mode="after")
-    def _no_learnt_transforms(self) -> Self:
-        """A transform such as scale(x) takes its constants from a data set, and a true model comes before any."""
-        models = (self.outcome.log_odds_ratio, self.dropout, self.missed)
-        fixed = {"visit", *(name for name, c in self.design.covariates.items() if c.values or c.levels)}
-        for text in (self.outcome.mean, *(table.model for table in models if table)):
-            for call in re.finditer(r"(?<![\w.])(center|scale|standardize|poly|bs|cr|cs|cc)\(\s*([^)]*?)\s*\)", text):
-                exact = text is self.outcome.mean and isinstance(self.design.size, int) and call[2] in fixed
-                if not (exact and call[1] == "center"):
-                    raise ValueError(
-                        f"in the generating formula '{text}', {call[1]}() would take its constants from the data; "
-                        "write them out, as in I((x - 50) / 10)."
-                    )
-        return self

@@ -1,7 +1,7 @@
 """From an `[outcome]` table to a joint law for any covariates, or to the reason why there is none."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,17 +11,19 @@ from geesim.batch import Layout
 from geesim.classes import pair_index
 from geesim.errors import InfeasibleError, InputError, choose, located
 from geesim.families import LINKS
-from geesim.formulas import Formula
+from geesim.formulas import Formula, PairFormula, pair_variables, variables
 from geesim.generators.conditional_linear import ConditionalLinear
 from geesim.generators.custom import Custom
 from geesim.generators.design import Design, Rows
 from geesim.generators.exchangeable import BetaBinomial, Madsen, MorelNeerchal
 from geesim.generators.gange import Gange
 from geesim.generators.higher_moments import Bahadur, FromMoments
-from geesim.generators.law import Law, Target
+from geesim.generators.law import LARGEST_TABLE, Law, Target
 from geesim.generators.normal import Copula, ThresholdedNormal
 from geesim.generators.options import Correlation, OutcomeSettings
-from geesim.pairs import PairFormula
+
+MOST_PAIRS = 10_000_000
+MOST_CELLS = 20_000_000
 
 GENERATORS: dict[str, type[Law]] = {
     "conditional-linear": ConditionalLinear,
@@ -48,18 +50,18 @@ class Outcome:
         self.generator = GENERATORS.get(name, Custom)
         self._refuse_unused(layout)
         self.link, self.cuts = LINKS[settings.link], np.array(settings.cutpoints or [0.0])
+        self._require_affordable()
         with located("outcome.mean"):
+            _require_drawn_first(variables(settings.mean), design)
             self.mean = Formula.of_members(settings.mean, layout)
         with located("outcome.coefficients"):
             self.beta = self.mean.coefficients(settings.coefficients, ["Intercept"] if settings.cutpoints else [])
         self.association = None
         if settings.log_odds_ratio:
             with located("outcome.log_odds_ratio"):
+                _require_drawn_first(pair_variables(settings.log_odds_ratio.model), design)
                 self.association = PairFormula(settings.log_odds_ratio.model, layout)
                 self.alpha = self.association.formula.coefficients(settings.log_odds_ratio.coefficients)
-        read = {*self.mean.variables, *(self.association.variables if self.association else ())}
-        if circular := sorted(read & set(design.auxiliary)):
-            raise InputError(f"outcome: '{circular[0]}' is drawn given the outcomes, so they cannot depend on it.")
         rows, weights = design.typical()
         eta = np.broadcast_to(self.mean.predictor(rows.covariates, self.beta)[0], (len(weights), design.size))
         self.typical_means = self.link.inverse(np.average(eta, axis=0, weights=weights)[:, None] + self.cuts)[0]
@@ -130,6 +132,25 @@ class Outcome:
             return f"For this design the correlation can run from {ends[0]:.3f} to {ends[1]:.3f}."
         return f"For this design the association can be at most {ends[0]:.3f} times the one requested."
 
+    def _require_affordable(self) -> None:
+        """Refuse laws that would take gigabytes, because each cluster has a large matrix or table of its own."""
+        design, settings, generator = self.design, self.settings, self.generator
+        laws = len(design.patterns.stratum) if design.patterns else max(design.clusters, design.extremes.shape[1])
+        observations, cells = design.clusters * design.size, (len(self.cuts) + 1) ** design.size
+        tabled = (generator.always_tabled or settings.clip) and cells <= LARGEST_TABLE
+        if tabled and laws * cells > max(MOST_CELLS, 300 * observations):
+            held = f"{laws * cells:,} cells in all, above the limit of {MOST_CELLS:,}"
+        elif (settings.log_odds_ratio or generator.solves_pairs) and not self.function:
+            if (pairs := laws * design.size * (design.size - 1) // 2) <= max(MOST_PAIRS, 30 * observations):
+                return
+            held = f"{pairs:,} pairs in all, above the limit of {MOST_PAIRS:,}"
+        else:
+            return
+        raise InputError(
+            f"outcome: each of {laws:,} clusters, counting those that are only checked, has a law of its own, with "
+            f"{held}. Use `correlation` with 'copula' or 'conditional-linear', which need one matrix for all clusters."
+        )
+
     def _refuse_unused(self, layout: Layout) -> None:
         settings, name = self.settings, self.settings.generator
         specific = {"higher", "clip", "function", "batched", "options"}
@@ -143,6 +164,11 @@ class Outcome:
             raise InputError("outcome.correlation.latent: only the generator 'copula' has a latent correlation.")
         if self.design.auxiliary and layout.family == "ordinal":
             raise InputError("design.covariates: `given_outcomes` is for binary outcomes; remove it or the cutpoints.")
+
+
+def _require_drawn_first(names: Sequence[str], design: Design) -> None:
+    if circular := [name for name in names if name in design.auxiliary]:
+        raise InputError(f"'{circular[0]}' is drawn given the outcomes, so they cannot depend on it.")
 
 
 def _pair_correlations(correlation: Correlation, size: int, value: float | None) -> Array:

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geesim.arrays import Array
+from geesim.arrays import Array, distinct
 from geesim.batch import Layout, Panel, as_frame
 from geesim.errors import InputError, located
+from geesim.formulas.functions import LEARNT
+from geesim.formulas.terms import read
 from geesim.generators.custom import Custom
 from geesim.generators.design import Design, Rows
 from geesim.generators.exchangeable import Exchangeable
@@ -22,6 +24,7 @@ from geesim.generators.missingness import Hazard
 from geesim.generators.options import DataSettings, Mechanism
 from geesim.generators.outcome import Outcome
 from geesim.generators.records import Records, count_records, list_records
+from geesim.generators.statistics import Population
 from geesim.pairs import PairMoments
 
 # Stored runs are extended with the same random numbers, so a change to anything that this scheme describes, or to the
@@ -35,6 +38,7 @@ STREAMS = {
     ),
 }
 MOST_RECORDS = 8192
+MOST_PAIRS_HELD = 4_000_000
 
 
 class Process:
@@ -42,24 +46,24 @@ class Process:
 
     def __init__(self, settings: DataSettings, function: Callable[..., Any] | None = None) -> None:
         self.settings = settings
+        _require_stated_constants(settings)
         with located("design"):
             self.design = design = Design(settings.design)
-        self.levels = len(settings.outcome.cutpoints or [0]) + 1
-        reference = design.reference
-        empty = np.zeros((1, reference.shape[1], design.size))
-        panel = Panel(reference.covariates, reference.planned, None, empty, np.ones(empty.shape[:2]))
-        family = "ordinal" if settings.outcome.cutpoints else "binomial"
-        self.layout = Layout((panel,), design.categories, family, self.levels, design.continuous)
+        self.layout, reference = layout_of(design, settings, lambda: self.population), design.reference
+        self.levels = self.layout.levels
         self.outcome = Outcome(settings.outcome, design, self.layout, function)
         checked = self.outcome.feasible_law(design.extremes)
         self.law: Law = checked if design.extremes is reference else self.outcome.law(reference)
         self.dropout = self._hazard("dropout", settings.dropout, monotone=True)
         self.missed = self._hazard("missed", settings.missed, monotone=False)
 
-        patterns = len(design.patterns.stratum) if design.patterns else math.inf
-        self.record_count = patterns * count_records(1, design.size, self.levels, self.dropout, self.missed)
+        self.record_count: float = math.inf
+        if design.patterns:
+            patterns = len(design.patterns.stratum)
+            self.record_count = count_records(patterns, design.size, self.levels, self.dropout, self.missed)
         self.counted = self.record_count <= min(MOST_RECORDS, max(256, 4 * design.clusters))
         self.multinomial = self.counted and self.law.closed_form
+        self.layout = replace(self.layout, records=int(self.record_count) if self.counted else design.clusters)
         if settings.outcome.shared_uniforms and not self.multinomial:
             raise InputError("outcome.shared_uniforms needs discrete covariates and small clusters; remove it.")
         observations = design.clusters * design.size
@@ -67,7 +71,8 @@ class Process:
             tabled = self.levels**design.size if self.law.tabled else 0
             observations = design.clusters * max(design.size, design.size**2 // 16, tabled // 16)
         self.chunk = 100 if self.multinomial else 50 if observations <= 2_500 else 10 if observations <= 25_000 else 1
-        text = json.dumps(_canonical(settings.plain()), sort_keys=True)
+        idle = [key for key, hazard in (("dropout", self.dropout), ("missed", self.missed)) if hazard is None]
+        text = json.dumps(_canonical({k: v for k, v in settings.plain().items() if k not in idle}), sort_keys=True)
         self._key = int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
 
     @property
@@ -160,9 +165,28 @@ class Process:
 
     def moments(self, *, attained: bool) -> PairMoments:
         """The requested or attained means and pair probabilities of the reference patterns."""
-        target = self.law.target
-        means, joint = self.law.attained() if attained else (target.means, target.joint)
+        law = self._law_of_few
+        target = law.target
+        means, joint = law.attained() if attained else (target.means, target.joint)
         return PairMoments(target.rows.covariates, np.broadcast_to(target.planned, means.shape[:2]), means, joint)
+
+    @cached_property
+    def _law_of_few(self) -> Law:
+        """The law of the reference patterns or, if their pairs would fill the memory, of enough to show every kind.
+
+        A cluster's pairs include those of any smaller one with its covariates, so the largest of each kind will do.
+        """
+        design, rows = self.design, self.design.reference
+        room = MOST_PAIRS_HELD // max(1, design.size**2 * (self.levels - 1) ** 2 // 2)
+        if self.law.patterns <= room:
+            return self.law
+        sizes = np.broadcast_to(rows.planned[0].sum(axis=1), self.law.patterns)
+        order = np.argsort(-sizes, kind="stable")
+        marks = [x for name, x in rows.covariates.items() if design.patterns or name in design.crossed]
+        kind = distinct([np.zeros(len(order)), *(x[0, order] for x in marks if x.shape[1] > 1)])[1]
+        rank = pd.Series(kind).groupby(kind).cumcount().to_numpy()
+        each = 1 if design.patterns else max(2, room // (kind.max() + 1))
+        return self.outcome.law(rows.take(order[rank < each][None]))
 
     @cached_property
     def population(self) -> Panel:
@@ -181,18 +205,27 @@ class Process:
         return self._draw_complete(np.random.default_rng(2), stratum, 1)[0]
 
     def missing_by_visit(self) -> tuple[Array, float]:
-        """The expected share of planned observations that is missing at each visit, and over all of them."""
+        """The expected share of planned observations that is missing at each visit that occurs, and over all."""
         population = self.population
         weights = population.counts[..., None] * population.by_record(population.planned)
         seen = np.ones(population.y.shape)
         for hazard in filter(None, (self.dropout, self.missed)):
             seen *= hazard.seen(hazard.stay(population))
-        lost = (weights * (1 - seen)).sum(axis=(0, 1))
-        return lost / np.maximum(weights.sum(axis=(0, 1)), 1e-300), float(lost.sum() / weights.sum())
+        lost, due = (weights * (1 - seen)).sum(axis=(0, 1)), weights.sum(axis=(0, 1))
+        return lost[due > 0] / due[due > 0], float(lost.sum() / due.sum())
 
     def _hazard(self, key: str, settings: Mechanism | None, *, monotone: bool) -> Hazard | None:
         with located(key):
-            return Hazard(settings, self.layout, lambda: self.population, monotone=monotone) if settings else None
+            hazard = Hazard(settings, self.layout, self._population, monotone=monotone) if settings else None
+        return None if settings is None or settings.removes_nothing else hazard
+
+    def _population(self, with_largest: bool) -> Panel:
+        """The population or, if the largest random size is too rare to be in it, one of that size alone."""
+        population = self.population
+        if not with_largest or not self.design.random_sizes or population.by_record(population.planned)[..., -1].any():
+            return population
+        design = self.settings.design.model_copy(update={"size": self.design.size})
+        return Process(DataSettings(design=design, outcome=self.settings.outcome), self.outcome.function).population
 
     def _stream(self, seed: int, purpose: int, number: int) -> np.random.Generator:
         return np.random.Generator(
@@ -274,6 +307,33 @@ class Process:
     def _fixed_pattern(self) -> Array | None:
         patterns = self.design.patterns
         return self.design.stratum[None] if patterns and len(patterns.stratum) == len(self.design.totals) else None
+
+
+def layout_of(design: Design, settings: DataSettings, population: Callable[[], Panel]) -> Layout:
+    """What formulas know of a scenario's data. `population` is called only if one needs the outcomes' distribution."""
+    reference, cutpoints = design.reference, settings.outcome.cutpoints
+    empty = np.zeros((1, reference.shape[1], design.size))
+    panel = Panel(reference.covariates, reference.planned, None, empty, np.ones(empty.shape[:2]))
+    family, levels = ("ordinal", len(cutpoints) + 1) if cutpoints else ("binomial", 2)
+    sampler = Population(design, population)
+    return Layout((panel,), design.categories, family, levels, design.continuous, sampler=sampler)
+
+
+def _require_stated_constants(settings: DataSettings) -> None:
+    """A true model's coefficients mean little beside knots and scales that are not written down.
+
+    The exception is center() in the mean, whose constant is the covariate's expectation.
+    """
+    outcome = settings.outcome
+    tables = {"outcome.log_odds_ratio": outcome.log_odds_ratio, "dropout": settings.dropout, "missed": settings.missed}
+    for key, text in ({"outcome.mean": outcome.mean} | {k: t.model for k, t in tables.items() if t}).items():
+        with located(key):
+            for name in read(text, over_pairs=key == "outcome.log_odds_ratio").functions:
+                if name in LEARNT and (key, name) != ("outcome.mean", "center"):
+                    raise InputError(
+                        f"in the generating formula '{text}', {name}() would take its constants from the data; "
+                        "write them out, as in I((x - 50) / 10)."
+                    )
 
 
 def _concatenate(chunks: list[Array], length: int) -> Array:

@@ -11,6 +11,10 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.text import Text
+
+from geesim.errors import StudyWarning
+from geesim.results.fonts import USUAL, fonts_for
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Markers and dashes repeat the message.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -46,6 +50,7 @@ class Plot:
         with _styled():
             figure = Figure(figsize=self.size, layout="constrained")
             self.draw(figure)
+            _find_fonts(figure)
         return figure
 
     def render(self, formats: Sequence[str]) -> dict[str, bytes]:
@@ -57,6 +62,21 @@ class Plot:
                 figure.set_layout_engine("none")  # the first save has laid it out
                 files[kind] = buffer.getvalue()
         return files
+
+
+def _find_fonts(figure: Figure) -> None:
+    """Give every text the fonts that its letters need, and say which letters have none."""
+    texts = figure.findobj(Text)
+    if not (letters := {letter for text in texts for letter in text.get_text() if letter > "\u017f"} - set("…\u2212")):
+        return
+    fonts, lacking = fonts_for("".join(letters))
+    for text in texts:
+        text.set_fontfamily([USUAL, *fonts])
+    if lacking:
+        message = (
+            f"no font on this machine has the letters {lacking}, so plots show boxes for them; install one that has."
+        )
+        warnings.warn(message, StudyWarning, stacklevel=2)
 
 
 @contextmanager

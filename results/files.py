@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from geesim.errors import RunError
+from geesim.text import LIKE_A_FORMULA
 
 TEMPORARY = ".writing-"
 
@@ -36,8 +37,8 @@ def write_file(path: Path, content: str | bytes | memoryview, *, durable: bool =
 
 
 def inert(value: Any) -> Any:
-    """Text that a spreadsheet would take for a formula gets a leading apostrophe."""
-    if not isinstance(value, str) or not value.lstrip(" ").startswith(("=", "+", "-", "@", "\t", "\r")):
+    """Text that a spreadsheet would take for a formula gets a leading apostrophe, which `geesim fit` takes off."""
+    if not isinstance(value, str) or not LIKE_A_FORMULA.match(value):
         return value
     try:
         float(value)

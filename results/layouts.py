@@ -6,10 +6,12 @@ from collections.abc import Sequence
 import pandas as pd
 
 from geesim.errors import InputError, choose
+from geesim.formulas import choose_name
 from geesim.results.summary import Summary
 from geesim.results.tables import Table, cross, listing, with_error
 
 DEFAULT_MEASURES = ("bias", "empirical_se", "model_se", "coverage", "efficiency")
+MOST_TABLES = 100
 NOTE = "Monte Carlo standard errors are in parentheses."
 
 
@@ -49,8 +51,11 @@ def summary_tables(
         raise InputError("a dimension is named twice among the rows and columns; keep it in one place.")
     for name in shown:
         choose("measure", name, measures["measure"].unique())
-    wanted = [choose("parameter", name, measures["parameter"].unique()) for name in parameters]
-    wanted = wanted or list(measures["parameter"].unique())
+    wanted = [choose_name("parameter", name, measures["parameter"].unique()) for name in parameters]
+    held = list(measures["parameter"].unique())
+    wanted, note = wanted or held[:MOST_TABLES], NOTE
+    if not parameters and len(held) > MOST_TABLES:
+        note += f" Of {len(held):,} parameters the first {MOST_TABLES} have tables; summary.csv has all."
     columns = [*columns, *(["measure"] if "measure" not in (*rows, *columns) else [])]
     together = "parameter" in (*rows, *columns)
     groups = [wanted] if together else [[parameter] for parameter in wanted]
@@ -66,7 +71,7 @@ def summary_tables(
             if d not in (*rows, *columns) and (d == "estimator" or cells[d].nunique(dropna=False) > 1)
         ]
         heading = title if together or len(group) > 1 else f"Parameter {title}"
-        tables.append(cross("summary" if together else name, heading, cells, [*rows, *rest], columns, NOTE))
+        tables.append(cross("summary" if together else name, heading, cells, [*rows, *rest], columns, note))
     return tables
 
 

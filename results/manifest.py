@@ -24,7 +24,8 @@ class ScenarioEntry:
     factors : its label for each factor.
     settings : its tables of the study file, with every `$name` filled in.
     requested : its number of replicates.
-    estimators : for each label, `truths` by parameter, and `df`, the degrees of freedom of intervals or None.
+    estimators : for each label, `truths` by parameter; `df`, the degrees of freedom of intervals or None; and `model`,
+        which says what its parameters mean.
     digest : of its first replicate, which shows whether another installation draws the same data.
     notes : what a reader should know, such as the effect of clipping.
     """
@@ -40,6 +41,11 @@ class ScenarioEntry:
     @property
     def summary(self) -> dict[str, Any]:
         return dict(self.settings.get("summary", {}))
+
+    @property
+    def simulated(self) -> dict[str, Any]:
+        """The settings that the stored replicates depend on."""
+        return {key: table for key, table in self.settings.items() if key != "summary"}
 
     def __str__(self) -> str:
         return describe(self.number, self.factors)
@@ -82,6 +88,8 @@ class Manifest:
         types: dict[str, type] = {}
         for name in self.factors:
             kinds = {type(s.factors.get(name)) for s in self.scenarios} - {type(None)}
+            if any(isinstance(x := s.factors.get(name), int) and abs(x) >= 2**63 for s in self.scenarios):
+                kinds = {str}  # no column of numbers holds it exactly
             types[name] = kinds.pop() if len(kinds) == 1 else float if kinds == {int, float} else str
         return types
 

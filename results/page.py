@@ -1,6 +1,7 @@
 """`report.html`, one page that needs no other file, and the files of the tables and plots on it."""
 
 import base64
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from importlib import resources
@@ -9,8 +10,9 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
+from geesim.errors import StudyWarning
 from geesim.results.files import write_file
-from geesim.results.tables import Table, latex_document
+from geesim.results.tables import Table, beyond_pdflatex, latex_document
 
 if TYPE_CHECKING:
     from geesim.results.figures import Plot
@@ -30,7 +32,20 @@ def write_tables(folder: Path, tables: Sequence[Table]) -> None:
         for suffix, text in (("md", table.to_markdown()), ("tex", table.to_latex()), ("csv", table.to_csv())):
             write_file(folder / "tables" / f"{table.name}.{suffix}", text)
     if tables:
-        write_file(folder / "tables" / "all-tables.tex", latex_document(tables))
+        write_file(folder / "tables" / "all-tables.tex", latex_document(tables, _latex_fonts(tables)))
+
+
+def _latex_fonts(tables: Sequence[Table]) -> dict[str, str]:
+    if not (letters := beyond_pdflatex("".join(table.to_latex() for table in tables))):
+        return {}
+    from geesim.results.fonts import fonts_for
+
+    fonts, lacking = fonts_for(letters)
+    message = f"the LaTeX tables hold the letters {letters[:20]}, so compile them with XeLaTeX or LuaLaTeX."
+    if lacking:
+        message += f" No font on this machine has {lacking[:20]}; name one that has with fontspec."
+    warnings.warn(message, StudyWarning, stacklevel=2)
+    return fonts
 
 
 def write_page(folder: Path, title: str, warning: str, sections: Sequence[Section], formats: Sequence[str]) -> None:

@@ -1,5 +1,6 @@
 """`summary.csv`, made one scenario at a time so that memory does not grow with the study."""
 
+import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -16,6 +17,7 @@ from geesim.results.manifest import Manifest, ScenarioEntry
 from geesim.results.store import Store
 
 COLUMNS = ("estimator", "parameter", "covariance", "measure", "value", "mcse", "used", "failed")
+ASSOCIATION = re.compile(r"(rho|log_or|fisher_z)($|[:\[])")
 
 Row = tuple[str, str, str, str, float, float, int, int]
 CustomMeasures = Mapping[str, Callable[[Array, Array, float], float]]
@@ -160,7 +162,7 @@ def _add_paired(
         i
         for i, name in enumerate(own.parameters)
         if name in base.parameters
-        and truths[i] == theirs["truths"].get(name)
+        and same_estimand(name, entry, theirs)
         and (truths[i] is not None or "mean_se" in found[i])
     ]
     t, reference = own.estimate[shared], base.estimate[[base.parameters.index(own.parameters[i]) for i in shared]]
@@ -171,6 +173,21 @@ def _add_paired(
         known = truth[rows, None] if with_truth else None
         values = measures.against_reference(_used(t, rows, mask), _used(reference, rows, mask), known)
         _record(found, [shared[i] for i in rows], values, int(mask.sum()), attempted)
+
+
+def same_estimand(parameter: str, ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
+    """Whether a parameter means the same to two estimators, given their entries in the manifest.
+
+    An equal truth shows it, unless that is 0, which is the same on every scale. With no truth the models must agree.
+    """
+    truth = ours["truths"].get(parameter)
+    if truth != theirs["truths"].get(parameter):
+        return False
+    if ASSOCIATION.match(parameter):  # its name holds its scale
+        aspects = ["scale", "mean", "association"] if truth is None else []
+    else:
+        aspects = ["scale", "mean"] if truth is None else ["scale"] if truth == 0 else []
+    return all(ours["model"][aspect] == theirs["model"][aspect] for aspect in aspects)
 
 
 def _alike(usable: Array, *traits: Array) -> Iterator[tuple[list[int], Array, tuple[bool, ...]]]:

@@ -5,8 +5,9 @@ import io
 import itertools
 import math
 import re
+import string
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -88,7 +89,7 @@ class Table:
         return f"### {_markdown(self.title)}\n\n{rows}\n" + (f"\n{_markdown(self.note)}\n" if self.note else "")
 
     def to_latex(self) -> str:
-        """One `table` for each page's worth of rows and columns. It needs the package booktabs and no other."""
+        """One `table` for each page's worth of rows and columns. It needs booktabs, and fonts for its letters."""
         pages = [
             replace(part, body=part.body[start : start + ROWS_ON_A_PAGE])
             for part in self._narrowed()
@@ -142,9 +143,25 @@ class Table:
         return text.getvalue()
 
 
-def latex_document(tables: Sequence[Table]) -> str:
+def beyond_pdflatex(latex: str) -> str:
+    """The letters that need XeLaTeX or LuaLaTeX. pdfLaTeX knows most of the accented ones of Latin-1."""
+    return "".join(sorted({c for c in latex if not (c.isascii() or ("À" <= c <= "ÿ" and c not in "ÐðÞþ"))}))
+
+
+def latex_document(tables: Sequence[Table], fonts: Mapping[str, str]) -> str:
+    """`fonts` gives, for each font's name, the letters that it is to set."""
     preamble = [r"\documentclass{article}", r"\usepackage[a4paper,margin=12mm]{geometry}", r"\usepackage{booktabs}"]
     body = "".join(table.to_latex() for table in tables).replace("\\end{table}", "\\end{table}\\clearpage")
+    if beyond := beyond_pdflatex(body):
+        with_fonts, without = [r"\usepackage{fontspec}"], []
+        for (font, letters), name in zip(fonts.items(), string.ascii_uppercase, strict=False):
+            with_fonts.append(rf"\newfontfamily\letters{name}{{{font}}}")
+            without.append(rf"\let\letters{name}\relax")
+            body = re.sub(f"[{re.escape(letters)}]+", rf"{{\\letters{name} \g<0>}}", body)
+        # pdfLaTeX still compiles the file, with a boxed question mark for each letter that it lacks.
+        without += [rf"\DeclareUnicodeCharacter{{{ord(letter):04X}}}{{\fbox{{?}}}}" for letter in beyond]
+        choice = [r"\usepackage{iftex}", r"\ifPDFTeX", *without, r"\else", *with_fonts, r"\fi"]
+        preamble = ["% !TEX program = xelatex", *preamble, *choice]
     return "\n".join([*preamble, r"\begin{document}", body, r"\end{document}", ""])
 
 
@@ -215,13 +232,14 @@ def _markdown(text: str) -> str:
 
 
 def _latex(text: str) -> str:
+    alone = not re.search("[\u0370-\u03ff]{2}", text)  # a lone Greek letter is a symbol, and several are a word
+
     def character(char: str) -> str:
         if char in _LATEX or char.isascii():
             return _LATEX.get(char, char if char.isprintable() else "")
-        if (greek := _GREEK.fullmatch(unicodedata.name(char, ""))) and char not in "\u03bf" and char.islower():
+        if (greek := _GREEK.fullmatch(unicodedata.name(char, ""))) and char != "\u03bf" and char.islower() and alone:
             return f"$\\{greek[2].lower().replace('lamda', 'lambda')}$"
-        # pdfLaTeX knows the accented letters of Latin-1; anything else is spelt out, so that the file still compiles.
-        return char if "À" <= char <= "ÿ" and char not in "ÐðÞþ" else f"U+{ord(char):04X}"
+        return char if char.isprintable() else ""
 
-    escaped = "".join(map(character, " ".join(text.split())))
+    escaped = "".join(map(character, " ".join(unicodedata.normalize("NFC", text).split())))
     return re.sub(r"^-(?=\d)", "$-$", escaped)

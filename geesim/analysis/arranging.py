@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from geesim.analysis.columns import Coded
-from geesim.arrays import Array, squeeze_constant
+from geesim.arrays import Array, squeeze_constant, whole_if_possible
 from geesim.batch import Panel
 from geesim.errors import InputError
 
@@ -15,19 +15,22 @@ LARGEST_GRID = 50_000_000
 
 @dataclass(frozen=True)
 class Long:
-    """Rows sorted by cluster and visit. Both count from 0, and `y` and the covariates are NaN where missing."""
+    """Rows sorted by cluster and visit. Both count from 0, and `y` and the covariates are NaN where missing.
+
+    `origin` is each row's position in the table, and -1 for a row that the table lacks.
+    """
 
     cluster: Array
     visit: Array
     y: Array
     covariates: dict[str, Array]
+    origin: Array
 
     def keep(self, rows: Array) -> "Long":
         if rows.dtype == bool and rows.all():
             return self
-        return Long(
-            self.cluster[rows], self.visit[rows], self.y[rows], {n: x[rows] for n, x in self.covariates.items()}
-        )
+        covariates = {name: x[rows] for name, x in self.covariates.items()}
+        return Long(self.cluster[rows], self.visit[rows], self.y[rows], covariates, self.origin[rows])
 
     def known(self, names: Collection[str]) -> Array:
         known = np.ones(len(self.y), bool)
@@ -48,6 +51,11 @@ class Long:
         """Each row's place within its cluster."""
         return np.arange(len(self.cluster)) - np.repeat(self.starts, self.sizes)
 
+    def has_lags(self, order: int) -> Array:
+        """Which rows follow rows of the same cluster at each of the `order` visits before."""
+        earlier = np.maximum(np.arange(len(self.y)) - order, 0)
+        return (self.rank >= order) & (self.visit - self.visit[earlier] == order)
+
     def after_gap(self) -> Array:
         """Which rows are observed, although an earlier visit was not."""
         observed = ~np.isnan(self.y)
@@ -57,14 +65,15 @@ class Long:
         return after
 
 
-def sort_rows(cluster: Array, visit: Array | None, y: Array, covariates: dict[str, Array]) -> tuple[Long, Array]:
-    """Also returns where each sorted row came from. With no `visit`, the members are numbered as they stand."""
-    key = cluster if visit is None else cluster * (int(visit.max(initial=0)) + 1) + visit
-    order = np.arange(len(key))
-    rows = Long(cluster, cluster if visit is None else visit, y, covariates)
+def sort_rows(cluster: Array, visit: Array | None, y: Array, covariates: dict[str, Array]) -> Long:
+    """The rows that have a cluster and a visit. With no `visit`, the members are numbered as they stand."""
+    placed = (cluster >= 0) & (True if visit is None else ~np.isnan(visit))
+    numbered = np.zeros_like(cluster) if visit is None else np.nan_to_num(visit).astype(int)
+    rows = Long(cluster, numbered, y, covariates, np.arange(len(y))).keep(placed)
+    key = rows.cluster * (int(numbered.max(initial=0)) + 1) + rows.visit
     if (np.diff(key) < 0).any():
-        rows = rows.keep(order := np.argsort(key, kind="stable"))
-    return (replace(rows, visit=rows.rank) if visit is None else rows), order
+        rows = rows.keep(np.argsort(key, kind="stable"))
+    return replace(rows, visit=rows.rank) if visit is None else rows
 
 
 def with_absent_visits(rows: Long, visits: int) -> Long:
@@ -80,7 +89,8 @@ def with_absent_visits(rows: Long, visits: int) -> Long:
 
     covariates = {name: _completed(grid(values)).ravel() for name, values in rows.covariates.items()}
     cluster, visit = np.repeat(rows.cluster[rows.starts], visits), np.tile(np.arange(visits), clusters)
-    return Long(cluster, visit, grid(rows.y).ravel(), covariates)
+    origin = np.nan_to_num(grid(rows.origin), nan=-1).astype(int)
+    return Long(cluster, visit, grid(rows.y).ravel(), covariates, origin.ravel())
 
 
 def _completed(x: Array) -> Array:
@@ -117,7 +127,7 @@ def in_panels(rows: Long, *, by_visit: bool, single: bool, members: Array | None
     _require_room(int(lengths.sum()), len(position))
     together = single or len(lengths) * lengths.max() <= 1.5 * lengths.sum()
     bucket = np.zeros_like(lengths) if together else np.ceil(np.log2(lengths)).astype(int)
-    covariates = {name: _whole_if_possible(values) for name, values in rows.covariates.items()}
+    covariates = {name: whole_if_possible(values) for name, values in rows.covariates.items()}
     panels = []
     for chosen in (bucket == b for b in np.unique(bucket)):
         count, width, own = int(chosen.sum()), int(lengths[chosen].max()), np.repeat(chosen, sizes)
@@ -142,15 +152,9 @@ def in_panels(rows: Long, *, by_visit: bool, single: bool, members: Array | None
     return tuple(panels)
 
 
-def _whole_if_possible(values: Array) -> Array:
-    """So that the levels of C(x) are named 2 and not 2.0."""
-    whole = all((part == np.round(part)).all() for part in (values[:50], values)) and np.abs(values).max() < 2**31
-    return values.astype(int) if whole else values
-
-
 def _require_room(cells: int, rows: int) -> None:
     if cells > max(LARGEST_GRID // 10, 20 * rows) or cells > max(LARGEST_GRID, 2 * rows):
         raise InputError(
             "the clusters share few of their times, and this method needs a common schedule of visits. "
-            "Give `time` as the number of the visit."
+            "Say what the visits are with --visits."
         )

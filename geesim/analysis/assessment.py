@@ -23,6 +23,8 @@ def qic(method: Method, margins: Sequence[Margins], V: Array, scale: float) -> p
     Q = 0.0
     for margin in margins:
         seen, events, mu = margin.clusters.seen[..., None], margin.clusters.events, margin.mu
+        if margin.weight is not None:
+            seen, events = seen * margin.weight, events * margin.weight
         if method.mean.ordinal:
             if not method.mean.by_level:
                 events, mu = np.diff(events, prepend=0.0), np.diff(mu, prepend=0.0)
@@ -34,9 +36,16 @@ def qic(method: Method, margins: Sequence[Margins], V: Array, scale: float) -> p
 
 
 def type3_hypotheses(method: Method) -> dict[str, Array]:
-    """L for each term: its effect averaged equally over the levels of other factors, with numeric covariates at 0."""
+    """L for each term: its effect averaged equally over the levels of other factors, with numeric covariates at 0.
+
+    L weighs the coordinates `Fits.theta`.
+    """
     formula, summed = method.mean.formula, method.mean.formula.sum_coded()
-    to_summed = np.linalg.lstsq(summed.reference, formula.reference, rcond=None)[0]
+    S, X = (f.reference if f.conditioning is None else f.reference @ f.conditioning for f in (summed, formula))
+    to_summed = np.linalg.lstsq(S, X, rcond=None)[0]
+    # The conditioning's large entries would magnify what is only rounding.
+    to_summed[np.abs(to_summed) * np.abs(S).max(axis=0)[:, None] < 1e-9 * np.abs(X).max(axis=0)] = 0
+    to_summed = to_summed if summed.conditioning is None else summed.conditioning @ to_summed
     hypotheses = {}
     for (term, own), columns in zip(formula.terms.items(), summed.terms.values(), strict=True):
         if own and own != ["Intercept"]:
@@ -57,14 +66,15 @@ def score_test(method: Method, batch: Batch, L: Array) -> dict[str, float]:
     fits = method.fit(batch, basis, covariances=["robust"])
     if status := Status(fits.status[0]):
         raise InputError(f"the fit without this term ended as {status.label}; use a Wald test.")
-    return chi_square(L, L @ fits.step[0, :p], fits.covariances["robust"][0, :p, :p])
+    return chi_square(L, L @ fits.step[0, :p], fits.V["robust"][0, :p, :p])
 
 
 def hosmer_lemeshow(margins: Sequence[Margins], groups: int) -> pd.Series:
     """Observed against expected events in about `groups` groups of risk. Tied risks are never split."""
-    columns = [
-        (m.mu[..., 0], np.broadcast_to(m.clusters.seen, m.mu.shape[:3]), m.clusters.events[..., 0]) for m in margins
-    ]
+    columns = []
+    for m in margins:
+        trials = np.ones(m.mu.shape[:3]) * (1.0 if m.weight is None else m.weight[..., 0])
+        columns.append((m.mu[..., 0], trials * m.clusters.seen, trials * m.clusters.events[..., 0]))
     mu, seen, events = (np.concatenate([part.ravel() for part in column]) for column in zip(*columns, strict=True))
     _, tie = np.unique(np.round(mu[seen > 0], 12), return_inverse=True)
     sizes = np.bincount(tie, seen[seen > 0])

@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from geesim.analysis.preparing import Prepared
+from geesim.analysis.visits import Visits
 from geesim.estimators import Method
 
 
@@ -34,7 +35,7 @@ def summary(
     notes: Sequence[str],
     level: float,
 ) -> str:
-    counts, mean = prepared.counts, method.mean
+    counts, mean = prepared.account.counts, method.mean
     options = {
         key: value
         for key, value in method.options.plain().items()
@@ -43,15 +44,14 @@ def summary(
     facts = {
         "Status": ending,
         "Model": f"{formula} ({mean.family.name}, {mean.link.name} link)",
-        "Outcome": prepared.outcome,
+        "Outcome": prepared.outcome.meaning,
+        "Previous": _previous(method, prepared),
         "Method": method.summary + "".join(f"; {key} = {value}" for key, value in options.items()),
         "Data": f"{counts['observations']:,} observations in {counts['clusters']:,} clusters",
-        "Dropped": f"{counts['rows_dropped']:,} rows and {counts['clusters_dropped']:,} clusters, for missing values",
+        "Visits": _visits(prepared.visits) if prepared.visits else "",
+        "Dropped": str(prepared.account),
+        "Reference": ", ".join(f"{name} = {level}" for name, level in mean.formula.reference_levels.items()),
     }
-    if method.layout.categories:
-        facts["Reference"] = ", ".join(
-            f"{name} = {levels[0]}" for name, levels in mean.formula.categories.items() if f"C({name}" not in formula
-        )
     parts = ["\n".join(f"{name + ':':<11}{text}" for name, text in facts.items() if text)]
     for name, table in tables.items():
         parts.append(
@@ -62,3 +62,22 @@ def summary(
     if notes:
         parts.append("\n".join(f"Note: {note}" for note in notes))
     return "\n\n".join(parts)
+
+
+def _visits(visits: Visits) -> str:
+    labels = visits.labels
+    shown = labels if len(labels) <= 24 else [*labels[:8], "...", f"{labels[-1]} ({len(labels):,} in all)"]
+    return ", ".join(shown) + (f" ({visits.remark})" if visits.remark else "")
+
+
+def _previous(method: Method, prepared: Prepared) -> str:
+    """What the covariate `previous` holds, if a formula reads it."""
+    formulas = (method.mean.formula, method.dropout.formula if method.dropout else None)
+    if "previous" in prepared.layout.names or not any(f and "previous" in f.variables for f in formulas):
+        return ""
+    outcome = prepared.outcome
+    if outcome.levels and outcome.values is None:
+        return "the earlier outcome's rank: " + ", ".join(f"{i} for {w}" for i, w in enumerate(outcome.levels, start=1))
+    if method.mean.family.name == "binomial":
+        return "the earlier outcome, as 1 for the event and 0 otherwise"
+    return "the earlier outcome, with the data's own values"

@@ -1,55 +1,81 @@
 """`geesim.fit`."""
 
-import re
 from collections.abc import Mapping, Sequence
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from geesim.analysis.columns import Columns
+from geesim.analysis.codes import Declared
+from geesim.analysis.columns import Columns, position
+from geesim.analysis.identifiers import clusters_of
 from geesim.analysis.inference import intervals
-from geesim.analysis.preparing import Request, prepare
-from geesim.analysis.reading import Data, as_table
+from geesim.analysis.preparing import prepare
+from geesim.analysis.reading import Data, Reading, as_table
+from geesim.analysis.request import Request, sides
+from geesim.analysis.reshaping import as_long, without_totals
 from geesim.analysis.result import Fit
+from geesim.analysis.visits import RULES
 from geesim.errors import InputError, choose, located
 from geesim.estimators import METHODS, Estimator
 from geesim.families import FAMILIES
+
+Names = str | Sequence[str]
 
 
 def fit(
     data: Data,
     formula: str,
     *,
-    cluster: str,
+    cluster: Names,
     time: str | None = None,
+    visits: str | Sequence[Any] | None = None,
     family: str = "binomial",
     method: str = "gee",
     offset: str | None = None,
+    trials: str | None = None,
+    case_weights: str | None = None,
     reference: Mapping[str, Any] | None = None,
     event: Any = None,
     levels: Sequence[Any] | None = None,
     absent: str = "missed",
+    missing: Any = None,
+    keep: Any = None,
+    wide: Names | None = None,
+    columns: Names | None = None,
+    dates: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit a marginal model to data in long form, with one row for each observation.
+    """Fit a marginal model to real data.
 
     Parameters
     ----------
     data : DataFrame or path
-        A file may be CSV or TSV, Excel, Parquet, Stata, SAS or SPSS. The order of the rows never matters.
+        One row for each observation, unless it is `wide`. A file may be CSV or TSV, Excel, Parquet, R, Stata, SAS or
+        SPSS. The order of the rows never matters.
     formula : str
-        Such as "wheeze ~ age + smoke".
-    cluster, time : str
-        The columns that name each row's cluster and visit. Visits are the distinct times in order, and lags count them.
+        Such as "wheeze ~ age + smoke", or "cbind(events, failures) ~ arm".
+    cluster : str or list of str
+        The column of ids, or several columns that name a cluster together.
+    time : str, optional
+        The column of visits, times or dates. A model that depends on the order of a cluster's rows needs it.
+    visits : {"within", "distinct"} or list, optional
+        How times become visits: each cluster's own times in order; every distinct time; labels in order; or planned
+        times, to the nearest of which each time goes. By default they are the distinct times, if those are a schedule.
     family : {"binomial", "ordinal", "poisson", "gaussian", "gamma"}
+        The kind of outcome.
     method : str
         Any method of `geesim.catalogue`.
     offset : str, optional
         A column or an expression, such as "log(years)".
+    trials : str, optional
+        The column of trials, of which the outcome counts the events.
+    case_weights : str, optional
+        A column of weights. Each divides its row's variance, as in SAS's GENMOD and R's geepack.
     reference : dict, optional
         For each column named, the reference level. A numeric column named here becomes categorical.
     event : optional
@@ -58,8 +84,16 @@ def fit(
         The levels of an ordinal outcome, lowest first. Text levels need it.
     absent : {"missed", "unplanned"}
         For weighted methods, what it means that a cluster has no rows for its last visits.
+    missing, keep : code, list or dict, optional
+        Codes that mean missing, such as [-99, 999]; and those that do not, such as "NA". A dict gives them by column.
+    wide : str or list of str, optional
+        Variables that have a column for each visit: "y" stands for y1, y2, ...
+    columns : list of str, optional
+        The names of the columns of a file that has no header.
+    dates : {"day-first", "month-first", "year-first"}, optional
+        For dates that leave it in doubt.
     decimal, encoding, sheet : str, optional
-        For a file that leaves them in doubt.
+        For a file that leaves them in doubt. `sheet` also chooses among the data frames of an .RData file.
     **options
         The keys of an `[estimators.LABEL]` table, such as `working`, `association`, `dropout`, `covariance` and `link`.
         Write `lambda_` for `lambda`.
@@ -86,18 +120,62 @@ def fit(
     """
     choose("family", family, FAMILIES)
     choose("meaning of `absent`", absent, ("missed", "unplanned"))
-    outcome, mean = _sides(formula)
+    outcome, out_of, mean = sides(formula, trials)
     given = {key.removesuffix("_"): _plain(value) for key, value in options.items() if value is not None}
     if "mean" in given or given.get("dropout") == "true":
         raise InputError(
             "`mean` and dropout = 'true' belong to simulations; real data have the formula, and a model to fit."
         )
-    mean = f"{mean} + offset({offset})" if offset else mean
+    if isinstance(visits, str) and "," not in visits:
+        choose("rule for visits", visits, RULES)
+    elif visits is not None:
+        visits = list(_names(visits) if isinstance(visits, str) else visits)
     estimator = Estimator.parse({"method": choose("method", method, METHODS), "mean": mean, **given})
-    request = Request(outcome, cluster, time, family, estimator, event, levels, reference or {}, absent)
-    used = [outcome, *filter(None, [time]), *request.variables]
-    table = as_table(data, [cluster, *used], encoding, sheet)
-    return Fit(formula, request, prepare(Columns(table, used, decimal), request))
+    request = Request(
+        outcome,
+        _names(cluster),
+        time,
+        family,
+        estimator,
+        event,
+        levels,
+        reference or {},
+        absent,
+        visits,
+        out_of,
+        case_weights,
+    )
+    reading = _reading(decimal, encoding, sheet, dates, columns, wide, missing, keep)
+    table, clusters = _tidy_table(data, cluster, request.columns, time, reading)
+    if offset:
+        offset = f"`{offset}`" if not offset.isidentifier() and Columns(table, ()).has(offset) else offset
+        estimator = estimator.model_copy(update={"mean": f"{mean} + offset({offset})"})
+    request = replace(request, cluster=clusters, options=estimator)
+    return Fit(formula, request, prepare(Columns(table, request.columns, reading), request))
+
+
+def _reading(
+    decimal: Any, encoding: Any, sheet: Any, dates: Any, columns: Any, wide: Any, missing: Any, keep: Any
+) -> Reading:
+    lists = _names(columns), _names(wide), Declared.of(missing), Declared.of(keep)
+    return Reading(decimal, encoding, sheet, dates, *lists)
+
+
+def _tidy_table(
+    data: Data, cluster: Names, used: Sequence[str], time: str | None, reading: Reading
+) -> tuple[pd.DataFrame, tuple[str, ...]]:
+    """The data with one row for each observation, and the columns of ids."""
+    table = as_table(data, [*_names(cluster), *used], reading)
+    whole = isinstance(cluster, str) and Columns(table, ()).has(cluster)  # a column's own name may hold a comma
+    clusters = (str(cluster),) if whole else _names(cluster)
+    if not clusters:
+        raise InputError("`cluster` is empty; name the column of ids.")
+    table = without_totals(table, clusters, used)
+    if reading.wide:
+        table = as_long(table, reading.wide, time or "visit")
+    for name in (*reading.missing.by_column, *reading.keep.by_column):
+        Columns(table, ()).raw(name)
+    return table, clusters
 
 
 def fit_strata(
@@ -125,29 +203,25 @@ def fit_strata(
     -------
     DataFrame
         `stratum, share, status, parameter, estimate, se, lower, upper, p_value`, ending with the stratum "average". The
-        average is empty if any stratum failed.
+        average is empty if any stratum failed. `attrs["notes"]` says what each fit dropped and assumed.
     """
-    fits = fits_by_stratum(data, formula, [strata] if isinstance(strata, str) else list(strata), options)
+    fits, spellings = fits_by_stratum(data, formula, [strata] if isinstance(strata, str) else list(strata), options)
     weights = pd.Series({name: float(own.counts["clusters"]) for name, own in fits.items()})
     if shares is not None:
-        given = {
-            "/".join(map(str, key)) if isinstance(key, tuple) else str(key): share for key, share in shares.items()
-        }
-        given = {choose("stratum", name, fits): share for name, share in given.items()}
-        if (
-            (missing := [name for name in fits if name not in given])
-            or min(given.values()) < 0
-            or not sum(given.values()) > 0
-        ):
-            raise InputError(
-                f"every stratum needs a share of at least 0{f', and {missing[0]!r} has none' if missing else ''}."
-            )
-        weights = pd.Series(given)[list(fits)]
+        names, given = list(fits), {}
+        for key, share in shares.items():
+            typed = "/".join(map(str, key)) if isinstance(key, tuple) else str(key)
+            given[names[position("stratum", typed, names, [spellings[name] for name in names])]] = share
+        if lacking := [name for name in fits if name not in given]:
+            raise InputError(f"every stratum needs a share of at least 0, and {lacking[0]!r} has none.")
+        if min(given.values()) < 0 or not sum(given.values()) > 0:
+            raise InputError("every stratum needs a share of at least 0, and some stratum more.")
+        weights = pd.Series(given, dtype=float)[names]
     weights /= weights.sum()
     tables = {name: own.table(level=level) for name, own in fits.items()}
     if (
         len({tuple(table.index) for table in tables.values()}) > 1
-        or len({str(f._prepared.levels) for f in fits.values()}) > 1
+        or len({str(f._prepared.outcome.levels) for f in fits.values()}) > 1
     ):
         raise InputError(
             "the strata do not all have the same levels, so their parameters differ; merge strata or levels."
@@ -161,41 +235,43 @@ def fit_strata(
     failed = [own.status for own in fits.values() if not own.converged]
     average = intervals(pd.Series(estimate), np.sqrt(variance), level).reset_index()
     parts.append(average.assign(stratum="average", share=1.0, status=failed[0] if failed else "converged"))
-    return pd.concat(parts, ignore_index=True)[["stratum", "share", "status", *average.columns]]
+    table = pd.concat(parts, ignore_index=True)[["stratum", "share", "status", *average.columns]]
+    table.attrs["notes"] = [
+        f"Stratum {name}: {note}"
+        for name, own in fits.items()
+        for note in ([f"dropped {own._prepared.account}."] if own._prepared.account.reasons else []) + own.notes
+    ]
+    return table
 
 
-def fits_by_stratum(data: Data, formula: str, strata: list[str], options: dict[str, Any]) -> dict[str, Fit]:
-    table = as_table(
-        data, [options["cluster"], _sides(formula)[0], *strata], options.get("encoding"), options.get("sheet")
-    )
-    columns = Columns(table, strata, options.get("decimal"))
-    labels = []
+def fits_by_stratum(
+    data: Data, formula: str, strata: list[str], options: dict[str, Any]
+) -> tuple[dict[str, Fit], dict[str, str]]:
+    """Each stratum's fit, and its name in the file's value labels."""
+    reading = _reading(**{field.name: options.get(field.name) for field in fields(Reading)})
+    table, clusters = _tidy_table(data, options["cluster"], [sides(formula)[0], *strata], options.get("time"), reading)
+    columns, typed, labelled = Columns(table, strata, reading), [], []
     for name in strata:
-        coded = columns.covariate(name, categorical=True)
-        if np.isnan(coded.values).any():
-            raise InputError(
-                f"'{name}' is missing at {columns.place(int(np.isnan(coded.values).argmax()))}; "
-                "every row needs a stratum."
-            )
-        labels.append([coded.levels[int(v)] if coded.levels else f"{v:g}" for v in coded.values])
-    stratum = pd.Series(["/".join(parts) for parts in zip(*labels, strict=True)])
-    cluster, _ = columns.identifiers(options["cluster"])
+        codes, values, words = columns.covariate(name, categorical=True).distinct()
+        if (codes < 0).any():
+            raise InputError(f"'{name}' is missing at {columns.place(int(codes.argmin()))}; every row needs a stratum.")
+        typed.append(np.array(words)[codes])
+        labelled.append(np.array([columns.labels(name).get(v, w) for v, w in zip(values, words, strict=True)])[codes])
+    stratum, in_words = (pd.Series(map("/".join, zip(*parts, strict=True))) for parts in (typed, labelled))
+    cluster, _ = clusters_of(columns, clusters)
     if (stratum[cluster >= 0].groupby(cluster[cluster >= 0]).nunique() > 1).any():
         raise InputError(f"{', '.join(strata)} varies within a cluster, so the strata would not be independent.")
-    fits = {}
+    fits, options = {}, {key: value for key, value in options.items() if key not in ("wide", "columns")}
     for name in sorted(stratum.unique()):
         with located(f"stratum {name}"):
             fits[name] = fit(table[(stratum == name).to_numpy()], formula, **options)
-    return fits
+    return fits, dict(zip(stratum, in_words, strict=True))
 
 
-def _sides(formula: str) -> tuple[str, str]:
-    outcome, tilde, mean = (part.strip() for part in formula.partition("~"))
-    if not (tilde and outcome and mean) or (re.search(r"[()+*]", outcome) and not outcome.startswith("`")):
-        raise InputError(
-            f"the formula '{formula}' should be an outcome's column, ~ and the terms, as in 'y ~ arm * time'."
-        )
-    return outcome.strip("`"), mean
+def _names(given: Names | None) -> tuple[str, ...]:
+    if isinstance(given, str):
+        return tuple(name.strip() for name in given.split(","))
+    return () if given is None else tuple(map(str, given))
 
 
 def _plain(value: Any) -> Any:

@@ -1,24 +1,29 @@
 """The result of `geesim.fit`."""
 
-from collections.abc import Mapping, Sequence
+import re
+import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from geesim.analysis import assessment, display, prediction, weighting
+from geesim.analysis import assessment, display, prediction, remarks, weighting
+from geesim.analysis.identifiers import identify
 from geesim.analysis.inference import chi_square, hypotheses, intervals, linear
-from geesim.analysis.preparing import Prepared, Request
+from geesim.analysis.preparing import Prepared
 from geesim.analysis.reading import Data
+from geesim.analysis.request import Request
 from geesim.arrays import Array
 from geesim.classes import pair_index
-from geesim.errors import InputError, choose
+from geesim.errors import InputError, StudyWarning, choose
 from geesim.estimators import build
 from geesim.estimators.gee import GEE
 from geesim.estimators.mean import Margins
 from geesim.results.measures import critical_value
 from geesim.status import MEANINGS, Status
+from geesim.text import number_text
 
 
 class Fit:
@@ -33,7 +38,8 @@ class Fit:
     diagnostics : dict
         By-products with no standard error, such as `rho`, `lambda`, `max_weight` and `dispersion`.
     counts : dict
-        `clusters`, `observations`, `rows_dropped` and `clusters_dropped` for missing values, and `after_gap`.
+        `clusters`, `observations`, `clusters_dropped`; `after_gap`, the observations dropped for following a missed
+        visit; and `rows_dropped`, all the other rows lost.
     notes : list of str
         What was assumed in reading the data.
 
@@ -53,18 +59,18 @@ class Fit:
         self.diagnostics = {name: float(values[0]) for name, values in fits.diagnostics.items()}
         if "dispersion" in fits.extras and not method.mean.ordinal and self.converged:
             self.diagnostics["dispersion"] = float(fits.extras["dispersion"][0])
-        self.counts, self.notes = dict(prepared.counts), list(dict.fromkeys(prepared.notes))
+        self.counts, self.notes = dict(prepared.account.counts), list(dict.fromkeys(prepared.notes))
         if self.diagnostics.get("rescaled") == 1:
             self.notes.append("The stated working blocks gave no fit, so they were rescaled to each cluster's margins.")
+            if (shrinkage := fits.extras["shrinkage"][0]) < 1:
+                self.notes.append(f"The blocks between visits were also multiplied by {shrinkage:g}.")
         if self.diagnostics.get("pooled_A") == 1:
             self.notes.append(
                 "The estimates of the matrix A were unsound, so one pooled or exchangeable A was used for all subjects."
             )
         if request.options.method == "transition":
-            self.counts["observations"] = sum(
-                int((~np.isnan(panel.y)).sum()) for panel in method.as_analysed(prepared.batch).panels
-            )
             self.notes.append("Only the outcomes whose earlier visits were observed are modelled and counted.")
+        self.notes += remarks.on_weights(request, prepared) + remarks.on_dispersion(method, self.diagnostics)
         self.notes += [f"The covariance '{name}' does not exist for these data." for name in lacking if self.converged]
         if self.converged and self.counts["clusters"] < 40 and request.options.covariance == ["robust"]:
             self.notes.append(
@@ -78,20 +84,21 @@ class Fit:
     @property
     def se(self) -> pd.Series:
         """The standard errors under the first covariance."""
-        return pd.Series(np.sqrt(np.diag(self._V(None))), self._names, name="se")
+        return pd.Series(np.sqrt(np.diag(self.covariance())), self._names, name="se")
 
     def covariance(self, name: str | None = None) -> pd.DataFrame:
-        return pd.DataFrame(self._V(name), self._names, self._names)
+        return pd.DataFrame(self._fits.covariances[self._covariance(name)][0], self._names, self._names)
 
     def table(self, *, level: float = 0.95, covariance: str | None = None) -> pd.DataFrame:
         """`estimate, se, lower, upper, p_value` by parameter, from the normal distribution."""
-        return intervals(self.estimates, np.sqrt(np.diag(self._V(covariance))), level)
+        return intervals(self.estimates, np.sqrt(np.diag(self.covariance(covariance))), level)
 
     def contrast(self, *expressions: str, level: float = 0.95, covariance: str | None = None) -> pd.DataFrame:
         """The same for linear expressions in the parameters, such as "arm + 3 * arm:time"."""
         self._require_converged()
-        L, constant = hypotheses(expressions, list(self._names), {})
-        estimate = pd.Series(L @ self.estimates.to_numpy() + constant, list(expressions))
+        L, constant = hypotheses(expressions, list(self._names), {}, self._aliases)
+        L = self._fits.in_theta(L)
+        estimate = pd.Series(L @ self._fits.theta[0] + constant, list(expressions))
         return intervals(estimate, prediction.standard_errors(L, self._V(covariance)), level)
 
     def odds_ratios(self, *expressions: str, level: float = 0.95, covariance: str | None = None) -> pd.DataFrame:
@@ -103,7 +110,7 @@ class Fit:
         expressions = expressions or (*in_mean, *(name for name in self._names if name.startswith("log_or:")))
         if not expressions or (
             mean.link.name not in ("logit", "log")
-            and any(linear(e, list(self._names))[0][: len(mean.names)].any() for e in expressions)
+            and any(linear(e, list(self._names), self._aliases)[0][: len(mean.names)].any() for e in expressions)
         ):
             raise InputError(
                 f"these parameters are not logarithms of ratios (the link is {mean.link.name}); see the estimates."
@@ -119,10 +126,10 @@ class Fit:
         """
         self._require_converged()
         groups = {term: own for term, own in self._method.mean.formula.terms.items() if own and term != "1"}
-        L, constant = hypotheses(
-            statements, list(self._names), groups | {"association": list(self._names[self._method.p :])}
-        )
-        return pd.Series(chi_square(L, L @ self.estimates.to_numpy() + constant, self._V(covariance)))
+        groups["association"] = list(self._names[self._method.p :])
+        L, constant = hypotheses(statements, list(self._names), groups, self._aliases)
+        deviation = self._fits.in_theta(L) @ self._fits.theta[0] + constant
+        return pd.Series(chi_square(L, deviation, self._V(covariance), self._fits.conditioning))
 
     def score_tests(self) -> pd.DataFrame:
         """A type 3 score test of each term of the mean, as in SAS's GENMOD."""
@@ -140,20 +147,28 @@ class Fit:
     def qic(self, *, scale: float | None = None) -> pd.Series:
         """QIC and QICu.
 
-        Gaussian and gamma fits are at their own dispersion; to compare their means, give one `scale`.
+        Models can be compared only at one `scale`. By default it is the fit's `dispersion`, and so for a Gaussian or
+        gamma fit that stated none, its own estimate, with a warning.
         """
         self._require_unweighted("QIC")
         method, p = self._method, self._method.p
-        V = method.fit(self._prepared.batch, covariances=["robust"]).covariances["robust"][0, :p, :p]
-        return assessment.qic(
-            method, self._margins, V, scale or (self.diagnostics["dispersion"] if method.mean.family.dispersed else 1.0)
-        )
+        V = method.fit(self._prepared.batch, covariances=["robust"]).V["robust"][0, :p, :p]
+        stated, pearson = scale or method.options.dispersion, self._fits.extras.get("dispersion")
+        used = float(method.scale(stated, pearson)[0])
+        found = assessment.qic(method, self._margins, V, used)
+        if stated == "pearson" or (stated is None and method.mean.family.dispersed):
+            message = (
+                f"QIC is at this fit's own dispersion, {used:.6g}, so it cannot be compared with another model's. "
+                "Models need one scale: give each the dispersion of the largest, as in --dispersion X."
+            )
+            warnings.warn(message, StudyWarning, stacklevel=2)
+        return found
 
     def hosmer_lemeshow(self, *, groups: int = 10) -> pd.Series:
         """Its p-value takes the observations as independent, as they are under a correct transition model."""
         self._require_unweighted("the Hosmer-Lemeshow test")
-        if self._request.family != "binomial":
-            raise InputError("the Hosmer-Lemeshow test is for binary outcomes.")
+        if self._request.family != "binomial" or self._request.case_weights:
+            raise InputError("the Hosmer-Lemeshow test is for binary outcomes with no case weights.")
         return assessment.hosmer_lemeshow(self._margins, groups)
 
     def working_correlation(self) -> pd.DataFrame:
@@ -169,10 +184,10 @@ class Fit:
         blocks = method.structure.between(alpha, first, second, self._margins)[0]
         matrix = np.full((n, n, L, L), 1.0 if L == 1 else np.nan)
         matrix[first, second], matrix[second, first] = blocks, np.swapaxes(blocks, 1, 2)
-        times = self._prepared.times if self._request.needs_visits else None
+        times = self._prepared.visits.labels if self._prepared.visits and self._request.needs_visits else None
         labels = times[:n] if times else [str(j + 1) for j in range(n)]
         if L > 1:
-            labels = [f"{visit}: {level}" for visit in labels for level in (self._prepared.levels or [])[:L]]
+            labels = [f"{visit}: {level}" for visit in labels for level in (self._prepared.outcome.levels or [])[:L]]
         return pd.DataFrame(matrix.swapaxes(1, 2).reshape(n * L, n * L), pd.Index(labels, name="visit"), labels)
 
     def predict(self, data: Data, *, level: float = 0.95, covariance: str | None = None) -> pd.DataFrame:
@@ -182,7 +197,7 @@ class Fit:
         mu, slope = link.inverse(eta)
         ends = np.sort([link.inverse(eta + sign * critical_value(level, None) * se)[0] for sign in (-1, 1)], axis=0)
         found = {"mean": mu, "se": np.abs(slope) * se, "lower": ends[0], "upper": ends[1]}
-        return prediction.by_level(columns.table, self._prepared.levels, found)
+        return prediction.by_level(columns.table, self._prepared.outcome.levels, found)
 
     def average(
         self,
@@ -196,7 +211,7 @@ class Fit:
         """The mean over the rows of `data`, such as strata, with the column `weights`, for each value of `by`."""
         columns, eta, design = self._at(data, [name for name in (weights, by) if name])
         w = columns.numeric(weights) if weights else np.ones(len(eta))
-        group, labels = columns.identifiers(by) if by else (np.zeros(len(eta), int), ["all"])
+        group, labels = identify(columns, by) if by else (np.zeros(len(eta), int), ["all"])
         if not ((w >= 0).all() and (group >= 0).all() and (np.bincount(group, w) > 0).all()):
             raise InputError("every row needs a weight of at least 0 and a group, and every group some weight.")
         shares = [w * (group == g) / w[group == g].sum() for g in range(len(labels))]
@@ -206,9 +221,9 @@ class Fit:
         )
         se, z = prediction.standard_errors(gradient, self._V_beta(covariance)), critical_value(level, None)
         found = {"mean": mu, "se": se, "lower": mu - z * se, "upper": mu + z * se}
-        return prediction.by_level(pd.DataFrame({by or "rows": labels}), self._prepared.levels, found).reset_index(
-            drop=True
-        )
+        return prediction.by_level(
+            pd.DataFrame({by or "rows": labels}), self._prepared.outcome.levels, found
+        ).reset_index(drop=True)
 
     def dropout_model(self, *, level: float = 0.95) -> pd.DataFrame:
         """The fitted model for the logit of leaving. A saturated one gives the probability of leaving in each cell."""
@@ -233,7 +248,7 @@ class Fit:
         for value in np.round(np.linspace(-0.5, 0.5, 11), 1) if current is None else current:
             request = replace(self._request, options=options.model_copy(update={"current": float(value)}))
             refit = Fit(self._formula, request, self._prepared)
-            change = weighting.change(refit._method, self._prepared, refit.estimates.to_numpy(), refit._V(None), level)
+            change = weighting.change(refit._method, self._prepared, refit._fits.theta[0], refit._V(None), level)
             parts.append(
                 pd.concat([refit.table(level=level), change])
                 .reset_index()
@@ -257,7 +272,7 @@ class Fit:
         return display.summary(
             self._formula,
             self._method,
-            replace(self._prepared, counts=self.counts),
+            self._prepared,
             ending,
             tables,
             self.diagnostics,
@@ -269,8 +284,23 @@ class Fit:
         return self.summary()
 
     def _V(self, name: str | None) -> Array:
-        covariances: Mapping[str, Array] = self._fits.covariances
-        return covariances[choose("covariance of this fit", name or next(iter(covariances)), covariances)][0]
+        """A covariance in the coordinates of `Fits.theta`."""
+        return self._fits.V[self._covariance(name)][0]
+
+    def _covariance(self, name: str | None) -> str:
+        return choose("covariance of this fit", name or next(iter(self._fits.V)), self._fits.V)
+
+    @cached_property
+    def _aliases(self) -> dict[str, str]:
+        """The parameters' names with a level's value label in place of its code, or the reverse."""
+        found: dict[str, str] = {}
+        for covariate, labels in self._prepared.labels.items():
+            twins = [(number_text(code) if not isinstance(code, str) else code, word) for code, word in labels.items()]
+            for a, b in [*twins, *(twin[::-1] for twin in twins)]:
+                level = re.compile(rf"(\b{re.escape(covariate)}\b[^\[:]*\[(?:[A-Z]\.)?){re.escape(a)}(?=\])")
+                for alias, name in list(({name: name for name in self._names} | found).items()):
+                    found.setdefault(level.sub(lambda match, b=b: match[1] + b, alias), name)
+        return {alias: name for alias, name in found.items() if alias not in self._names}
 
     def _V_beta(self, name: str | None) -> Array:
         return self._V(name)[: self._method.p, : self._method.p]
@@ -278,9 +308,9 @@ class Fit:
     def _at(self, data: Data, extra: Sequence[str] = ()) -> tuple[prediction.Columns, Array, Array]:
         self._require_converged()
         mean = self._method.mean
-        columns, covariates = prediction.new_covariates(data, mean, extra)
+        columns, covariates = prediction.new_covariates(data, mean, self._prepared, extra)
         eta, design = prediction.predictor(
-            mean, self.estimates.to_numpy()[: self._method.p], covariates, (len(columns.table), 1)
+            mean, self._fits.theta[0, : self._method.p], covariates, (len(columns.table), 1)
         )
         return columns, eta[:, 0], design[:, 0]
 
@@ -288,7 +318,7 @@ class Fit:
     def _margins(self) -> list[Margins]:
         method = self._method
         clusters = method.weighted(method.collapse(method.as_analysed(self._prepared.batch)), self._fits.dropout)
-        return [method.mean.margins(self._fits.estimates[:, : method.p], part) for part in clusters]
+        return [method.mean.margins(self._fits.theta[:, : method.p], part) for part in clusters]
 
     def _require_converged(self) -> None:
         if not self.converged:

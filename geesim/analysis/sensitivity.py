@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 
 from geesim.errors import choose
+from geesim.formulas import choose_name
 from geesim.results.files import write_file
 
 
@@ -26,7 +27,7 @@ def plot_sensitivity(
 
     panels = {"": sweeps} if isinstance(sweeps, pd.DataFrame) else dict(sweeps)
     for sweep in panels.values():
-        choose("parameter", parameter, sweep["parameter"].unique())
+        parameter = choose_name("parameter", parameter, sweep["parameter"].unique())
     width = min(len(panels), 2 if len(panels) == 4 else 3)
     height = -(-len(panels) // width)
 

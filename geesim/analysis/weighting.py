@@ -12,6 +12,7 @@ from geesim.errors import InputError
 from geesim.estimators import Fits, Method
 from geesim.estimators.covariance import outer_sum
 from geesim.estimators.dropout import DropoutFit, DropoutModel
+from geesim.history import as_covariate
 
 _UNWEIGHTED = "this fit has no weights; give it a `dropout` model."
 
@@ -48,7 +49,7 @@ def _cells(model: DropoutModel, fitted: DropoutFit, prepared: Prepared) -> pd.Da
             values = {name: x[cell, risk.t % x.shape[1]] for name, x in covariates.items()}
             labels = {name: categories[name][int(v)] if name in categories else v for name, v in values.items()}
             at_risk, left = risk.trials[0, cell], risk.trials[0, cell] - risk.stayed[0, cell]
-            past = " ".join(f"{y:g}" for y in history[cell])
+            past = " ".join(f"{y:g}" for y in as_covariate(history[cell], prepared.layout))
             rows.append(
                 labels
                 | {

@@ -48,13 +48,14 @@ def main(arguments: list[str] | None = None) -> None:
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")
     with warnings.catch_warnings():
-        usual = warnings.showwarning
+        usual, told = warnings.showwarning, set[str]()
 
         def show(message: Any, category: type[Warning], *rest: Any, **more: Any) -> None:
-            if issubclass(category, StudyWarning):
-                print(f"Note: {message}", file=sys.stderr)
-            else:
+            if not issubclass(category, StudyWarning):
                 usual(message, category, *rest, **more)
+            elif str(message) not in told:
+                told.add(str(message))
+                print(f"Note: {message}", file=sys.stderr)
 
         warnings.showwarning = show
         warnings.simplefilter("always", StudyWarning)

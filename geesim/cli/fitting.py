@@ -31,12 +31,13 @@ def _text(help: str, metavar: str = "TEXT") -> Any:
 
 
 def fit(
-    data: Annotated[
-        Path, Argument(help="CSV, TSV, Excel, Parquet, Stata, SAS or SPSS, in long form.", show_default=False)
-    ],
+    data: Annotated[Path, Argument(help="CSV, TSV, Excel, Parquet, R, Stata, SAS or SPSS.", show_default=False)],
     formula: Annotated[str, _text("Such as 'y ~ arm * time'.", "F")],
-    cluster: Annotated[str, _text("The column of cluster ids.", "C")],
-    time: Annotated[str | None, _text("The column of visits or times.", "T")] = None,
+    cluster: Annotated[str, _text("The column of cluster ids, or several, as in site,id.", "C")],
+    time: Annotated[str | None, _text("The column of visits, times or dates.", "T")] = None,
+    visits: Annotated[
+        Names, _text("within, distinct, or a list of labels in order or of planned times.", "A,B")
+    ] = None,
     family: Annotated[str, Option(help="binomial, ordinal, poisson, gaussian or gamma.")] = "binomial",
     link: Annotated[str | None, _text("logit, probit, cloglog, log, identity or inverse.")] = None,
     method: Annotated[str, Option(help="See geesim list.")] = "gee",
@@ -53,13 +54,21 @@ def fit(
     monotone: Annotated[bool, Option("--monotone", help="Drop the observations that follow a missed visit.")] = False,
     option: Annotated[Names, _text("Any other option of the method, such as scale=correlation.", "KEY=VALUE")] = None,
     offset: Annotated[str | None, _text("A column or an expression, such as 'log(years)'.")] = None,
+    trials: Annotated[str | None, _text("The column of trials, of which the outcome counts the events.", "N")] = None,
+    case_weights: Annotated[str | None, _text("A column of your own weights.", "W")] = None,
+    dispersion: Annotated[str | None, _text("The scale of model-based errors and QIC.", "pearson|X")] = None,
     reference: Annotated[Names, _text("A covariate's reference level.", "COLUMN=LEVEL")] = None,
     event: Annotated[str | None, _text("The value of a binary outcome that is modelled.")] = None,
     levels: Annotated[Names, _text("The levels of an ordinal outcome, lowest first.", "A,B")] = None,
     absent: Annotated[str, Option(help="For weights: whether absent last visits were missed or unplanned.")] = "missed",
+    missing: Annotated[Names, _text("Codes that mean missing, as in --missing=-99,999.", "[COLUMN=]CODE")] = None,
+    keep: Annotated[Names, _text("Codes that do not, such as NA.", "[COLUMN=]CODE")] = None,
+    wide: Annotated[Names, _text("Variables with a column for each visit: y for y1, y2, ...", "A,B")] = None,
+    columns: Annotated[Names, _text("The columns' names, for a file with no header.", "A,B")] = None,
+    dates: Annotated[str | None, _text("day-first, month-first or year-first, if the file leaves it in doubt.")] = None,
     decimal: Annotated[str | None, _text("The decimal mark, if the file leaves it in doubt.", ".|,")] = None,
     encoding: Annotated[str | None, _text("Such as cp1250.")] = None,
-    sheet: Annotated[str | None, _text("Of a workbook.")] = None,
+    sheet: Annotated[str | None, _text("Of a workbook, or a data frame of an .RData file.")] = None,
     level: Annotated[float, Option(help="Of the intervals.")] = 0.95,
     show: Annotated[Names, _text(f"Any of {', '.join(_SHOWN)}.", "A,B")] = None,
     contrast: Annotated[Names, _text("Estimate an expression, such as 'arm + 3 * arm:time'.", "EXPR")] = None,
@@ -103,13 +112,19 @@ def fit(
         "event": event,
         "levels": names(levels) or None,
     }
-    options |= {"absent": absent, "decimal": decimal, "encoding": encoding, "sheet": sheet}
+    options |= {"absent": absent, "decimal": decimal, "encoding": encoding, "sheet": sheet, "dates": dates}
+    options |= {"trials": trials, "case_weights": case_weights, "dispersion": _value(dispersion)}
+    lists = {"visits": visits, "missing": missing, "keep": keep, "wide": wide, "columns": columns}
+    options |= {key: names(values) or None for key, values in lists.items()}
+    if len(rule := names(visits)) == 1:
+        options["visits"] = rule[0]
     options |= {key.replace("-", "_"): _value(value) for key, value in _pairs(option or []).items()}
     if strata:
         if show or contrast or test or predict or average or sensitivity:
             raise InputError("--strata gives only the estimates and their average; ask the other questions of one fit.")
         given = {name: _number(share) for name, share in _pairs(names(shares)).items()} or None
         table = geesim.fit_strata(data, formula, strata=names(strata), shares=given, level=level, **options)
+        print(*(f"Note: {note}\n" for note in table.attrs["notes"]), sep="", end="", file=sys.stderr)
         _print({"strata": table}, format, {})
         raise typer.Exit(int((table["status"] != "converged").any()))
 

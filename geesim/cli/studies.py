@@ -70,6 +70,9 @@ def _check_lines(quantity: str, rows: Any) -> list[str]:
             if quantity == "seconds"
             else f"  {'expected disk':<34}{value:,.2f} MB"
         ]
+    if quantity.partition(" (")[0] in ("clusters", "size", "members"):
+        ends = dict.fromkeys(f"{rows[end].iloc[0]:,.0f}" for end in ("attained_min", "attained_max"))
+        return [f"  {quantity:<33} {' to '.join(ends)}"]
     lines = []
     for side in ("requested", "attained"):
         spans = [
@@ -83,9 +86,9 @@ def _check_lines(quantity: str, rows: Any) -> list[str]:
             by_visit = [*by_visit[:6], "...", *by_visit[-2:]]
         if any(by_visit + overall):
             text = ", ".join(by_visit) + "".join(f"; overall {text}" if by_visit else text for text in overall)
-            label = f"{quantity}{' by visit' * bool(by_visit)}" + f", {side}" * (
-                quantity != "missing" and "intercept" not in quantity
-            )
+            label = f"{quantity} by visit" if by_visit else quantity
+            if quantity not in ("missing", "mean size") and "intercept" not in quantity:
+                label += f", {side}"
             lines.append(f"  {label:<33} {text}")
     return lines
 
