@@ -40,7 +40,7 @@ MISTAKES = [
     ),
     ("[0, 1, 2, 3] }", "[0, 1, 2] }", "time.values has 3 entries, and needs 4"),
     (', "arm:time" = -0.2', "", "outcome.coefficients: no coefficient for 'arm:time'"),
-    ('"arm:time" =', '"time:arm" =', "unknown column of 'arm * time' 'time:arm'"),
+    ('"arm:time" =', '"arm:tiem" =', "unknown column of 'arm * time' 'arm:tiem'"),
     ("seed = 1", "seed = ", "line 9, is not valid TOML"),
     ('name = "my-study"', "name = \u201cmine\u201d", "straight quotes"),
     ("rho = [0.2, 0.5]", "rho = [0.2, 0.95]", "scenario 1 (K = 100, rho = 0.95): outcome.correlation"),
@@ -179,8 +179,8 @@ def test_an_association_has_no_truth_that_does_not_apply():
 
 
 def test_a_true_model_takes_no_constants_from_data():
-    with pytest.raises(geesim.InputError, match=r"center\(\) would take its constants from the data"):
-        truths({"method": "gee"}, covariates={"b": {"bernoulli": 0.1}}, mean="center(b)")
+    with pytest.raises(geesim.InputError, match=r"scale\(\) would take its constants from the data"):
+        truths({"method": "gee"}, covariates={"b": {"bernoulli": 0.1}}, mean="scale(b)")
     centred = {"mean": "center(visit)", "coefficients": {"Intercept": 0.0, "center(visit)": 0.2}}
     assert truths({"method": "gee", "mean": "visit"}, **centred) == pytest.approx({"Intercept": -0.5, "visit": 0.2})
 

@@ -51,9 +51,11 @@ def test_labels_stay_text_in_spreadsheets_and_markdown(odd_run):
     assert "&lt;b&gt;&amp;\\_%" in lines[2]
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
-def test_the_latex_compiles(odd_run, tmp_path):
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", odd_run / "tables" / "all-tables.tex"]
+@pytest.mark.parametrize("engine", ["pdflatex", "xelatex"])
+def test_the_latex_compiles(odd_run, tmp_path, engine):
+    if not shutil.which(engine):
+        pytest.skip(f"needs {engine}")
+    command = [engine, "-interaction=nonstopmode", "-halt-on-error", odd_run / "tables" / "all-tables.tex"]
     assert subprocess.run(command, cwd=tmp_path, capture_output=True, check=False).returncode == 0
 
 
