@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any
 
-import geesim
 from geesim.errors import InputError, StudyWarning
 from geesim.experiments.plugin_changes import same_code
 from geesim.experiments.scenario import prepared
@@ -18,6 +17,7 @@ from geesim.generators.process import STREAMS
 from geesim.results.blocks import Span, gaps
 from geesim.results.manifest import Manifest, ScenarioEntry
 from geesim.results.store import Store
+from geesim.version import VERSION
 
 _PACKAGES = ("numpy", "scipy", "pandas", "pyarrow", "numba", "formulaic", "dask", "distributed")
 
@@ -55,9 +55,7 @@ class Plan:
 
 
 def versions() -> dict[str, str]:
-    return {"geesim": geesim.__version__, "python": platform.python_version()} | {
-        p: metadata.version(p) for p in _PACKAGES
-    }
+    return {"geesim": VERSION, "python": platform.python_version()} | {p: metadata.version(p) for p in _PACKAGES}
 
 
 def make_plan(study: Study, published: str | None = None) -> Plan:

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-import geesim
 from geesim.errors import RunError
 from geesim.experiments.analyses import PlugIn
 from geesim.experiments.scenario import Scenario, prepared
 from geesim.experiments.study import Specification
 from geesim.results.blocks import Block
+from geesim.version import VERSION
 
 SECONDS = 1.0
 MOST_REPLICATES = 100_000
@@ -61,7 +61,7 @@ class Outcome:
 
 def signature() -> str:
     """What must be equal on two machines for them to draw the same data and fit them alike."""
-    return f"geesim {geesim.__version__} with numpy {np.__version__}"
+    return f"geesim {VERSION} with numpy {np.__version__}"
 
 
 def work(pieces: Sequence[tuple[Specification, Piece]], expected: str) -> Outcome:

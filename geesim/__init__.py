@@ -8,6 +8,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from geesim.errors import GeesimError, InfeasibleError, InputError, RunError, StudyWarning
+from geesim.version import VERSION
 
 if TYPE_CHECKING:
     from geesim import datasets
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
     from geesim.experiments.study import Study
     from geesim.running import job_script, merge, replicates, report, reproduce, run
 
-__version__ = "1.1.0"
+__version__ = VERSION
 
 __all__ = [
     "Fit",

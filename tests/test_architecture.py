@@ -8,32 +8,49 @@ import pytest
 import geesim
 from support import ROOT
 
-LAYERS = ("generators", "estimators", "experiments", "results", "analysis", "cli", "designing", "running")
-MAY_IMPORT = {
-    "generators/*.py": {"generators"},
-    "estimators/*.py": {"estimators"},
-    "results/*.py": {"results"},
-    "experiments/*.py": {"experiments", "generators", "estimators", "results"},
-    "experiments/published/*.py": {"experiments", "generators", "estimators", "results", "analysis"},
-    "geesim/analysis/*.py": {"analysis", "estimators", "results"},
-    "geesim/[!_]*.py": set(),
-}
+# Each layer with those that it may import. The face is `geesim/__init__.py`, which offers the public names.
+BELOW = {"core": set()}
+BELOW |= {layer: {"core"} for layer in ("generators", "estimators", "results", "datasets")}
+for layer in ("realdata", "experiments", "api", "face", "cli"):
+    BELOW[layer] = set(BELOW)
+SOURCES = sorted(
+    path for folder in ROOT.iterdir() if (folder / "__init__.py").exists() for path in folder.rglob("*.py")
+)
+NOT_YET_MOVED = {"analysis": "realdata", "designing": "api", "running": "api"}
 
 
-def layers_imported(path):
-    for node in ast.walk(ast.parse(path.read_text())):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = [(prefix + alias.name).split(".") for alias in node.names]
-            yield from (name[1] for name in names if name[0] == "geesim" and name[1:] and name[1] in LAYERS)
+def module_of(path):
+    parts = path.relative_to(ROOT).with_suffix("").parts
+    return parts if parts[0] == "geesim" else ("geesim", *parts)
 
 
-@pytest.mark.parametrize("pattern", MAY_IMPORT)
-def test_imports_point_one_way(pattern):
-    paths = [path for path in ROOT.glob(pattern) if path.stem not in ("designing", "running")]
-    assert paths
-    for path in paths:
-        assert set(layers_imported(path)) <= MAY_IMPORT[pattern], path
+def layer_of(module):
+    name = NOT_YET_MOVED.get(module[1], module[1]) if module[1:] else "face"
+    if name in BELOW:
+        return name
+    return (
+        "cli" if name == "__main__" else "core" if name != "__init__" and list(ROOT.glob(f"geesim/{name}*")) else "face"
+    )
+
+
+def modules_imported(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (tuple(alias.name.split(".")) for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            start = module_of(path)[: -node.level] if node.level else ()
+            yield from ((*start, *filter(None, (node.module or "").split(".")), alias.name) for alias in node.names)
+
+
+def test_imports_point_one_way():
+    assert {layer_of(module_of(path)) for path in SOURCES} == set(BELOW)
+    wrong = [
+        f"{path.relative_to(ROOT)} imports {'.'.join(module)}"
+        for path in SOURCES
+        for module in modules_imported(path)
+        if module[0] == "geesim" and layer_of(module) not in {own := layer_of(module_of(path)), *BELOW[own]}
+    ]
+    assert not wrong
 
 
 def test_help_imports_nothing_heavy():

@@ -30,7 +30,7 @@ def without_totals(table: pd.DataFrame, cluster: Sequence[str], used: Sequence[s
             found = [isinstance(v, str) and bool(_SUMMARY.fullmatch(v.strip(" :").casefold())) for v in values]
             if i < len(cluster) or np.array([*found, False])[codes].mean() < 0.05:
                 marked |= (own := np.array([*found, False])[codes])
-                words |= {row: cell_text(cells.iloc[row]) for row in np.flatnonzero(own)}
+                words |= {row: cell_text(cells.iloc[row]) for row in np.flatnonzero(own).tolist()}
     if not marked.any() or marked.all():
         return table
     empty = (table.isna() | table.astype(object).eq("")).to_numpy()
