@@ -1,7 +1,7 @@
 """Estimating equations for marginal models, each batched over replicates."""
 
-from geesim.batch import Layout
-from geesim.errors import choose
+from geesim.core.batch import Layout
+from geesim.core.errors import choose
 from geesim.estimators.efficient import Efficient
 from geesim.estimators.gee import GEE, WeightedGEE
 from geesim.estimators.gee2 import GEE2

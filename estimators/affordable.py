@@ -6,11 +6,11 @@ Each limit is on work that grows faster than the data. Work in proportion to the
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from geesim.arrays import distinct, expand
-from geesim.batch import Layout
-from geesim.classes import classify
-from geesim.errors import InputError
-from geesim.formulas.formula import require_room
+from geesim.core.arrays import distinct, expand
+from geesim.core.batch import Layout
+from geesim.core.classes import classify
+from geesim.core.errors import InputError
+from geesim.core.formulas.formula import require_room
 
 MOST_PAIRS = 8_000_000
 MOST_CUBED = 40_000_000_000

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geesim import linalg
-from geesim.arrays import Array, expand, join, ratio, transpose
+from geesim.core import linalg
+from geesim.core.arrays import Array, expand, join, ratio, transpose
 from geesim.estimators.logistic import conditioned, least_squares_sums, logistic
 from geesim.estimators.risk import RiskSet, onward_totals
 

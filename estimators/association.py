@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.batch import POSITION, Covariates, Layout
-from geesim.classes import pair_index
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.batch import POSITION, Covariates, Layout
+from geesim.core.classes import pair_index
+from geesim.core.errors import InputError
+from geesim.core.formulas import PairFormula
+from geesim.core.linalg import exact_coefficients, predict
+from geesim.core.pairs import PairMoments, joint_from_correlation, joint_from_odds_ratio
+from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.options import Estimator
-from geesim.formulas import PairFormula
-from geesim.linalg import exact_coefficients, predict
-from geesim.pairs import PairMoments, joint_from_correlation, joint_from_odds_ratio
-from geesim.status import Status, first_failure, flag
 
 LARGEST_LOG_ODDS_RATIO = 15.0
 _PREFIXES = {"log-odds-ratio": "log_or", "correlation": "rho", "fisher-z": "fisher_z"}

@@ -11,9 +11,9 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.arrays import Array, distinct, expand, gather
-from geesim.batch import Covariates, Panel
-from geesim.classes import at_members, classify
+from geesim.core.arrays import Array, distinct, expand, gather
+from geesim.core.batch import Covariates, Panel
+from geesim.core.classes import at_members, classify
 from geesim.estimators.grouping import Grouping
 
 

@@ -14,8 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim import linalg
-from geesim.arrays import Array, diagonal, transpose
+from geesim.core import linalg
+from geesim.core.arrays import Array, diagonal, transpose
 from geesim.estimators.equations import Term, record_breads
 
 

@@ -10,19 +10,19 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim import linalg
-from geesim.arrays import Array, expand, gather, join, ratio, transpose
-from geesim.batch import Batch, Layout, Panel
-from geesim.compiled import kernel
-from geesim.errors import InputError
+from geesim.core import linalg
+from geesim.core.arrays import Array, expand, gather, join, ratio, transpose
+from geesim.core.batch import Batch, Layout, Panel
+from geesim.core.compiled import kernel
+from geesim.core.errors import InputError
+from geesim.core.families import FAMILIES, LINKS
+from geesim.core.formulas import variables
+from geesim.core.history import as_covariate, as_learnt, from_visit, learn_with_outcomes
+from geesim.core.status import Status, flag
 from geesim.estimators.covariance import Contributions, outer_sum
 from geesim.estimators.logistic import Logistic, conditioned, logistic
 from geesim.estimators.nonignorable import offset_fit
 from geesim.estimators.risk import RiskSet, along_visits, kinds, places, risk_sets
-from geesim.families import FAMILIES, LINKS
-from geesim.formulas import variables
-from geesim.history import as_covariate, as_learnt, from_visit, learn_with_outcomes
-from geesim.status import Status, flag
 
 LARGEST_SATURATED = 2048
 

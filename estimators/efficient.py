@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geesim import linalg
-from geesim.arrays import Array, diagonal, distinct, join, ratio, transpose
-from geesim.batch import Batch, Layout
-from geesim.classes import pair_index
-from geesim.errors import InputError
+from geesim.core import linalg
+from geesim.core.arrays import Array, diagonal, distinct, join, ratio, transpose
+from geesim.core.batch import Batch, Layout
+from geesim.core.classes import pair_index
+from geesim.core.errors import InputError
+from geesim.core.formulas import Formula, variables
+from geesim.core.status import Status, first_failure, flag
 from geesim.estimators import precision
 from geesim.estimators.ancillary import expected_residuals
 from geesim.estimators.clusters import Clusters
@@ -19,8 +21,6 @@ from geesim.estimators.method import Evaluation, Fits, Method, Setting
 from geesim.estimators.options import Estimator
 from geesim.estimators.risk import along_visits, as_planned
 from geesim.estimators.solver import Root
-from geesim.formulas import Formula, variables
-from geesim.status import Status, first_failure, flag
 
 CYCLES = 50
 MOST_VISITS = 60

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geesim.arrays import Array, expand
-from geesim.compiled import kernel
+from geesim.core.arrays import Array, expand
+from geesim.core.compiled import kernel
 from geesim.estimators.clusters import Clusters
 
 

@@ -12,11 +12,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.compiled import kernel
+from geesim.core.arrays import Array
+from geesim.core.compiled import kernel
+from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.equations import Equations
 from geesim.estimators.mean import Margins
-from geesim.status import Status, first_failure, flag
 
 
 def exchangeable_equations(margins: Sequence[Margins], rho: Array) -> Equations:

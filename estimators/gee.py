@@ -5,10 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.batch import Layout
-from geesim.classes import pair_index
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.batch import Layout
+from geesim.core.classes import pair_index
+from geesim.core.errors import InputError
+from geesim.core.pairs import PairMoments
+from geesim.core.status import Status, first_failure
 from geesim.estimators import affordable
 from geesim.estimators.clusters import Clusters
 from geesim.estimators.equations import Equations
@@ -19,8 +21,6 @@ from geesim.estimators.options import Estimator
 from geesim.estimators.products import residual_products
 from geesim.estimators.solver import Root, solve
 from geesim.estimators.working import STRUCTURES, Exchangeable, Independence
-from geesim.pairs import PairMoments
-from geesim.status import Status, first_failure
 
 # What is tried in turn for an ordinal fit that fails even with rescaled blocks.
 SHRINKAGES = (0.9, 0.7, 0.4)

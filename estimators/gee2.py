@@ -6,16 +6,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.batch import Layout
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.batch import Layout
+from geesim.core.errors import InputError
+from geesim.core.status import Status, first_failure, flag
 from geesim.estimators import precision
 from geesim.estimators.equations import Term
 from geesim.estimators.method import Evaluation, Setting
 from geesim.estimators.options import Estimator
 from geesim.estimators.pair_method import Fitted, PairMethod
 from geesim.estimators.paired import Paired
-from geesim.status import Status, first_failure, flag
 
 LARGEST_CLUSTER = 12
 

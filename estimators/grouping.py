@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geesim.arrays import Array, expand, gather
-from geesim.compiled import kernel
+from geesim.core.arrays import Array, expand, gather
+from geesim.core.compiled import kernel
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geesim.arrays import Array, ratio
+from geesim.core.arrays import Array, ratio
+from geesim.core.mixtures import Mixture
 from geesim.estimators.association import Tables
 from geesim.estimators.pair_method import Fitted
-from geesim.mixtures import Mixture
 
 
 def by_moments(fitted: Sequence[Fitted]) -> Array:

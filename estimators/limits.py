@@ -9,8 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geesim.arrays import Array, diagonal
-from geesim.batch import Batch, Panel
+from geesim.core.arrays import Array, diagonal
+from geesim.core.batch import Batch, Panel
 from geesim.estimators.method import Method
 
 

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geesim import linalg
-from geesim.arrays import Array, expand, select, transpose
+from geesim.core import linalg
+from geesim.core.arrays import Array, expand, select, transpose
+from geesim.core.families import LINKS
 from geesim.estimators.equations import normal_equations
-from geesim.families import LINKS
 
 
 @dataclass(frozen=True)

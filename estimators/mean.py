@@ -6,17 +6,17 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.batch import WEIGHT, Covariates, Layout
-from geesim.compiled import kernel
-from geesim.errors import InputError, choose
+from geesim.core.arrays import Array
+from geesim.core.batch import WEIGHT, Covariates, Layout
+from geesim.core.compiled import kernel
+from geesim.core.errors import InputError, choose
+from geesim.core.families import FAMILIES, LINKS
+from geesim.core.formulas import Formula
+from geesim.core.linalg import predict, solve
+from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.clusters import Clusters
 from geesim.estimators.equations import Term, normal_equations
 from geesim.estimators.grouping import flatten
-from geesim.families import FAMILIES, LINKS
-from geesim.formulas import Formula
-from geesim.linalg import predict, solve
-from geesim.status import Status, first_failure, flag
 
 
 @dataclass(frozen=True)

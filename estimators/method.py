@@ -7,10 +7,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from geesim import linalg
-from geesim.arrays import Array, diagonal
-from geesim.batch import WEIGHT, Batch, Layout
-from geesim.errors import InputError
+from geesim.core import linalg
+from geesim.core.arrays import Array, diagonal
+from geesim.core.batch import WEIGHT, Batch, Layout
+from geesim.core.errors import InputError
+from geesim.core.families import FAMILIES
+from geesim.core.formulas import Formula
+from geesim.core.pairs import PairMoments
+from geesim.core.status import Status, first_failure
 from geesim.estimators import affordable
 from geesim.estimators.clusters import Clusters, collapse, find_patterns
 from geesim.estimators.covariance import CORRECTIONS, Contributions, sandwich
@@ -21,10 +25,6 @@ from geesim.estimators.mean import Margins, MeanModel
 from geesim.estimators.options import Estimator
 from geesim.estimators.risk import before_first_gap
 from geesim.estimators.solver import Problem, Root, newton_step, solve
-from geesim.families import FAMILIES
-from geesim.formulas import Formula
-from geesim.pairs import PairMoments
-from geesim.status import Status, first_failure
 
 
 @dataclass(frozen=True)

@@ -7,13 +7,13 @@ G = I + D (Omega - Omega_i)^-1 D' V^-1, so G r is r plus a shift that is the sam
 
 import numpy as np
 
-from geesim import linalg
-from geesim.arrays import Array
-from geesim.batch import Panel
+from geesim.core import linalg
+from geesim.core.arrays import Array
+from geesim.core.batch import Panel
+from geesim.core.status import Status, flag
 from geesim.estimators.equations import Term, record_breads
 from geesim.estimators.mean import Margins
 from geesim.estimators.paired import Paired
-from geesim.status import Status, flag
 
 
 def order_sums(panel: Panel, classes: Array, width: int) -> tuple[Array, Array]:

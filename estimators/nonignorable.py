@@ -11,8 +11,8 @@ from dataclasses import replace
 import numpy as np
 from scipy.special import expit
 
-from geesim import linalg
-from geesim.arrays import Array, transpose
+from geesim.core import linalg
+from geesim.core.arrays import Array, transpose
 from geesim.estimators.logistic import Logistic, logistic
 from geesim.estimators.risk import RiskSet
 

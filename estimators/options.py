@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from geesim.settings import Number, Settings
+from geesim.core.settings import Number, Settings
 
 Working = Literal["independence", "exchangeable", "ar1", "m-dependent", "unstructured", "fixed"]
 Covariance = Literal["robust", "model", "bc1", "bc2", "bc3", "known-weights", "heagerty-zeger"]

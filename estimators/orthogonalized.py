@@ -5,9 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.batch import Layout
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.batch import Layout
+from geesim.core.errors import InputError
+from geesim.core.mixtures import MIXTURES
+from geesim.core.pairs import pair_cells
+from geesim.core.status import Status, first_failure, flag
 from geesim.estimators import lambdas, precision
 from geesim.estimators.association import Tables
 from geesim.estimators.covariance import Contributions
@@ -16,9 +19,6 @@ from geesim.estimators.method import Evaluation, Setting
 from geesim.estimators.options import Estimator
 from geesim.estimators.pair_method import Fitted, PairMethod, Slopes
 from geesim.estimators.solver import Root, solve
-from geesim.mixtures import MIXTURES
-from geesim.pairs import pair_cells
-from geesim.status import Status, first_failure, flag
 
 
 class ALR(PairMethod):

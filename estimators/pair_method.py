@@ -11,9 +11,12 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.linalg import block_diag
 
-from geesim.arrays import Array
-from geesim.batch import Layout
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.batch import Layout
+from geesim.core.errors import InputError
+from geesim.core.formulas import pair_variables
+from geesim.core.pairs import PairMoments
+from geesim.core.status import Status, first_failure
 from geesim.estimators import affordable, mmee, precision
 from geesim.estimators.association import AssociationModel, Tables, association_text
 from geesim.estimators.covariance import Contributions
@@ -24,9 +27,6 @@ from geesim.estimators.method import Evaluation, Method, Setting
 from geesim.estimators.options import Estimator
 from geesim.estimators.paired import Paired, pair_up
 from geesim.estimators.solver import Problem, Root
-from geesim.formulas import pair_variables
-from geesim.pairs import PairMoments
-from geesim.status import Status, first_failure
 
 Slopes = tuple[Array | float, Array | float]
 

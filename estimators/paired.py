@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geesim.arrays import Array, expand
-from geesim.classes import pair_index
+from geesim.core.arrays import Array, expand
+from geesim.core.classes import pair_index
 from geesim.estimators.association import AssociationModel
 from geesim.estimators.clusters import Clusters
 

@@ -6,10 +6,10 @@ means, (cov of the means)^-1 D, divided by the size of the class.
 
 import numpy as np
 
-from geesim.arrays import Array, expand
-from geesim.classes import pair_index
-from geesim.compiled import kernel
-from geesim.status import Status, flag
+from geesim.core.arrays import Array, expand
+from geesim.core.classes import pair_index
+from geesim.core.compiled import kernel
+from geesim.core.status import Status, flag
 
 
 def general(

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.compiled import kernel
+from geesim.core.arrays import Array
+from geesim.core.compiled import kernel
 from geesim.estimators.mean import Margins
 
 

@@ -6,8 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.arrays import Array, distinct, expand, gather, join, ratio
-from geesim.batch import Panel
+from geesim.core.arrays import Array, distinct, expand, gather, join, ratio
+from geesim.core.batch import Panel
 from geesim.estimators.grouping import Grouping, sum_of_rows
 
 

@@ -6,10 +6,10 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from geesim import linalg
-from geesim.arrays import Array, select, transpose
+from geesim.core import linalg
+from geesim.core.arrays import Array, select, transpose
+from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.equations import Equations
-from geesim.status import Status, first_failure, flag
 
 Data = TypeVar("Data")
 

@@ -10,16 +10,16 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from geesim.arrays import Array, ratio, transpose
-from geesim.batch import Layout
-from geesim.classes import pair_index
-from geesim.errors import InputError
+from geesim.core.arrays import Array, ratio, transpose
+from geesim.core.batch import Layout
+from geesim.core.classes import pair_index
+from geesim.core.errors import InputError
+from geesim.core.linalg import invert, positive_definite
+from geesim.core.status import Status, first_failure, flag
 from geesim.estimators import precision
 from geesim.estimators.mean import Margins
 from geesim.estimators.options import Estimator
 from geesim.estimators.products import Products
-from geesim.linalg import invert, positive_definite
-from geesim.status import Status, first_failure, flag
 
 LARGEST_UNSTRUCTURED = 100
 

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geesim.arrays import Array, diagonal
-from geesim.batch import Batch, Panel
-from geesim.errors import InputError
+from geesim.core.arrays import Array, diagonal
+from geesim.core.batch import Batch, Panel
+from geesim.core.errors import InputError
+from geesim.core.formulas import find_name
+from geesim.core.status import Status
 from geesim.estimators import Estimator, Method, build
 from geesim.experiments import truths
 from geesim.experiments.options import Estimand
-from geesim.formulas import find_name
 from geesim.generators import Process
 from geesim.results.blocks import CONVERGED, NO_PARAMETER, Block
-from geesim.status import Status
 
 REASONS = tuple(status.label for status in Status)
 

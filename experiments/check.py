@@ -6,8 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from geesim.arrays import Array
-from geesim.classes import pair_index
+from geesim.core.arrays import Array
+from geesim.core.classes import pair_index
+from geesim.core.pairs import PairMoments
 from geesim.experiments import tasks
 from geesim.experiments.plan import make_plan
 from geesim.experiments.scenario import Scenario, prepared
@@ -15,7 +16,6 @@ from geesim.experiments.study import Study, specifications
 from geesim.generators import Process
 from geesim.generators.custom import Custom
 from geesim.generators.law import score_sd
-from geesim.pairs import PairMoments
 from geesim.results.summary import with_factors
 
 COLUMNS = ("quantity", "visit", "requested_min", "requested_max", "attained_min", "attained_max")

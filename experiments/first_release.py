@@ -12,16 +12,16 @@ from pathlib import Path
 import formulaic
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.batch import Layout, as_frame
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.batch import Layout, as_frame
+from geesim.core.errors import InputError
+from geesim.core.formulas import Formula, PairFormula
+from geesim.core.formulas.terms import read
+from geesim.core.history import lag_names, learn_with_outcomes
 from geesim.experiments.options import ScenarioSettings
 from geesim.experiments.truths import model_of
-from geesim.formulas import Formula, PairFormula
-from geesim.formulas.terms import read
 from geesim.generators.design import Design
 from geesim.generators.process import Process, layout_of
-from geesim.history import lag_names, learn_with_outcomes
 from geesim.results.manifest import Manifest, ScenarioEntry
 
 

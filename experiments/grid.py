@@ -7,11 +7,11 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from geesim.errors import InputError, StudyWarning, choose, located, unknown
+from geesim.core.errors import InputError, StudyWarning, choose, located, unknown
+from geesim.core.text import comparable
 from geesim.experiments.options import MOST_SCENARIOS, StudySettings
 from geesim.results import blocks, summary
 from geesim.results.manifest import Label
-from geesim.text import comparable
 
 Cell = dict[str, Any]
 

@@ -12,8 +12,8 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, field_validator
 
-from geesim.errors import InputError, RunError, located
-from geesim.settings import Settings, read_toml
+from geesim.core.errors import InputError, RunError, located
+from geesim.core.settings import Settings, read_toml
 
 LOOPBACK = "127.0.0.1"
 _SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}

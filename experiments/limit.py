@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from geesim.arrays import Array
-from geesim.batch import Panel
-from geesim.errors import InputError, StudyWarning
+from geesim.core.arrays import Array
+from geesim.core.batch import Panel
+from geesim.core.errors import InputError, StudyWarning
+from geesim.core.status import MEANINGS, Status
 from geesim.estimators.limits import large_sample
 from geesim.experiments.analyses import BuiltIn, PlugIn
 from geesim.experiments.plan import make_plan
@@ -20,7 +21,6 @@ from geesim.experiments.study import Study, specifications
 from geesim.generators import Process
 from geesim.results import measures
 from geesim.results.summary import COLUMNS, same_estimand, with_factors
-from geesim.status import MEANINGS, Status
 
 
 @dataclass(frozen=True)

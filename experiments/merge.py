@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from geesim.errors import InputError
+from geesim.core.errors import InputError
 from geesim.experiments.first_release import is_first_release, load_manifest, misreading
 from geesim.experiments.plan import Plan, Shard, changed_plugins, differences, missing_work
 from geesim.experiments.runner import discard_derived, opened

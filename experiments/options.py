@@ -4,9 +4,9 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
+from geesim.core.settings import Number, Settings
 from geesim.estimators.options import Estimator
 from geesim.generators.options import DataSettings
-from geesim.settings import Number, Settings
 
 MOST_REPLICATES = 100_000_000
 MOST_SCENARIOS = 10_000

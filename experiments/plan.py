@@ -8,7 +8,8 @@ from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any
 
-from geesim.errors import InputError, StudyWarning
+from geesim.core.errors import InputError, StudyWarning
+from geesim.core.version import VERSION
 from geesim.experiments.plugin_changes import same_code
 from geesim.experiments.scenario import prepared
 from geesim.experiments.study import Specification, Study, specifications
@@ -17,7 +18,6 @@ from geesim.generators.process import STREAMS
 from geesim.results.blocks import Span, gaps
 from geesim.results.manifest import Manifest, ScenarioEntry
 from geesim.results.store import Store
-from geesim.version import VERSION
 
 _PACKAGES = ("numpy", "scipy", "pandas", "pyarrow", "numba", "formulaic", "dask", "distributed")
 

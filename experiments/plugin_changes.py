@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Collection
 
-from geesim.errors import InputError
+from geesim.core.errors import InputError
 from geesim.experiments.live_functions import uses
 from geesim.experiments.plugins import Plugin, imported, load
 

@@ -16,7 +16,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from geesim.errors import InputError, unknown
+from geesim.core.errors import InputError, unknown
 from geesim.experiments.live_functions import uses
 
 # {"name": the function's, "module": its module's, "sources": {module: text}, and for a live function, "pickle", "uses"}

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from geesim.errors import InputError, located
+from geesim.core.errors import InputError, located
+from geesim.core.formulas import choose_name, find_name
 from geesim.experiments import tasks
 from geesim.experiments.analyses import PlugIn
 from geesim.experiments.limit import limits_of
@@ -17,7 +18,6 @@ from geesim.experiments.plan import make_plan
 from geesim.experiments.progress import progress_bar
 from geesim.experiments.scenario import Scenario, prepared
 from geesim.experiments.study import Specification, Study, specifications
-from geesim.formulas import choose_name, find_name
 from geesim.generators.options import MOST_OBSERVATIONS
 from geesim.results import measures
 from geesim.results.summary import Replicates, with_factors

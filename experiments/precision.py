@@ -4,9 +4,9 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from geesim.errors import InputError, choose
+from geesim.core.errors import InputError, choose
+from geesim.core.formulas import choose_name, find_name
 from geesim.experiments.options import MOST_REPLICATES
-from geesim.formulas import choose_name, find_name
 from geesim.results import measures
 from geesim.results.manifest import Manifest, ScenarioEntry
 from geesim.results.store import Store

@@ -7,13 +7,14 @@ from typing import Any
 
 import pandas as pd
 
-from geesim.errors import InputError, choose
+from geesim.core.errors import InputError, choose
+from geesim.core.formulas import choose_name, find_name
+from geesim.core.status import MEANINGS
 from geesim.experiments import plugins
 from geesim.experiments.description import in_words
 from geesim.experiments.first_release import misreading
 from geesim.experiments.options import SummarySettings
 from geesim.experiments.published import Published, Reproduction, find
-from geesim.formulas import choose_name, find_name
 from geesim.results import comparison, layouts
 from geesim.results.files import to_csv, write_file
 from geesim.results.manifest import Manifest
@@ -21,7 +22,6 @@ from geesim.results.page import Section, write_page, write_tables
 from geesim.results.store import Store
 from geesim.results.summary import ASSOCIATION, CustomMeasures, Summary, summarise
 from geesim.results.tables import Table
-from geesim.status import MEANINGS
 
 
 def custom_measures(manifest: Manifest) -> CustomMeasures:

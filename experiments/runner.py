@@ -9,7 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from geesim.errors import GeesimError, InputError, RunError, StudyWarning, located
+from geesim.core.errors import GeesimError, InputError, RunError, StudyWarning, located
 from geesim.experiments import tasks
 from geesim.experiments.first_release import is_first_release, load_manifest, refuse_to_extend
 from geesim.experiments.plan import Plan, Shard, extend, missing_work

@@ -10,16 +10,16 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.arrays import select
-from geesim.batch import Batch
-from geesim.errors import InputError, choose, located
+from geesim.core.arrays import select
+from geesim.core.batch import Batch
+from geesim.core.errors import InputError, choose, located
+from geesim.core.formulas import choose_name
 from geesim.estimators import Estimator
 from geesim.experiments import plugins
 from geesim.experiments.analyses import BuiltIn, Drawn, PlugIn
 from geesim.experiments.options import ScenarioSettings
 from geesim.experiments.study import Specification
 from geesim.experiments.truths import model_of
-from geesim.formulas import choose_name
 from geesim.generators import Process
 from geesim.generators.design import Design
 from geesim.results.blocks import Block, join_blocks

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from geesim.errors import InputError, StudyWarning, located
+from geesim.core.errors import InputError, StudyWarning, located
+from geesim.core.settings import read_toml
 from geesim.experiments import grid, plugins
 from geesim.experiments.options import ScenarioSettings, StudySettings
 from geesim.results.manifest import Label, describe
-from geesim.settings import read_toml
 
 
 @dataclass(frozen=True)

@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from geesim.errors import RunError
+from geesim.core.errors import RunError
+from geesim.core.version import VERSION
 from geesim.experiments.analyses import PlugIn
 from geesim.experiments.scenario import Scenario, prepared
 from geesim.experiments.study import Specification
 from geesim.results.blocks import Block
-from geesim.version import VERSION
 
 SECONDS = 1.0
 MOST_REPLICATES = 100_000

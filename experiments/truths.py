@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from geesim.errors import InputError
+from geesim.core.errors import InputError
+from geesim.core.formulas import find_name
+from geesim.core.formulas.terms import read
+from geesim.core.linalg import exact_coefficients
 from geesim.estimators import METHODS, Method
 from geesim.estimators.transition import Transition
 from geesim.experiments.options import Estimand
-from geesim.formulas import find_name
-from geesim.formulas.terms import read
 from geesim.generators import Process
-from geesim.linalg import exact_coefficients
 
 
 def of_method(method: Method, process: Process) -> dict[str, float]:

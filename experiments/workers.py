@@ -13,7 +13,7 @@ from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any
 
-from geesim.errors import InputError, RunError, choose
+from geesim.core.errors import InputError, RunError, choose
 
 # With the default number of workers, a study with less work left than this is not worth the start of a cluster.
 WORTH_A_CLUSTER = 6.0

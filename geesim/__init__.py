@@ -7,15 +7,15 @@ keep them working; the subpackages are the implementation.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from geesim.errors import GeesimError, InfeasibleError, InputError, RunError, StudyWarning
-from geesim.version import VERSION
+from geesim.core.errors import GeesimError, InfeasibleError, InputError, RunError, StudyWarning
+from geesim.core.version import VERSION
 
 if TYPE_CHECKING:
     from geesim import datasets
-    from geesim.analysis import Fit, fit, fit_strata, plot_sensitivity
-    from geesim.designing import catalogue, check, limit, new, power, sample, schema
+    from geesim.api.designing import catalogue, check, limit, new, power, sample, schema
+    from geesim.api.running import job_script, merge, replicates, report, reproduce, run
     from geesim.experiments.study import Study
-    from geesim.running import job_script, merge, replicates, report, reproduce, run
+    from geesim.realdata import Fit, fit, fit_strata, plot_sensitivity
 
 __version__ = VERSION
 
@@ -48,10 +48,10 @@ __all__ = [
 
 # NumPy and pandas are imported on first use, so that `geesim --help` answers at once.
 _HOMES = {
-    "geesim.analysis": ("Fit", "fit", "fit_strata", "plot_sensitivity"),
-    "geesim.designing": ("catalogue", "check", "limit", "new", "power", "sample", "schema"),
+    "geesim.realdata": ("Fit", "fit", "fit_strata", "plot_sensitivity"),
+    "geesim.api.designing": ("catalogue", "check", "limit", "new", "power", "sample", "schema"),
     "geesim.experiments.study": ("Study",),
-    "geesim.running": ("job_script", "merge", "replicates", "report", "reproduce", "run"),
+    "geesim.api.running": ("job_script", "merge", "replicates", "report", "reproduce", "run"),
 }
 
 

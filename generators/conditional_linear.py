@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.compiled import kernel
+from geesim.core.arrays import Array
+from geesim.core.compiled import kernel
 from geesim.generators.law import Law, Target, correlation_factors, sequences
 from geesim.generators.options import OutcomeSettings
 

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.batch import Categories, as_frame
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.batch import Categories, as_frame
+from geesim.core.errors import InputError
 from geesim.generators.law import Law, Target
 from geesim.generators.options import OutcomeSettings
 

@@ -9,8 +9,8 @@ from functools import cached_property
 import numpy as np
 from scipy.special import gammaln
 
-from geesim.arrays import Array, distinct, gather, squeeze_constant, whole_if_possible
-from geesim.errors import InputError
+from geesim.core.arrays import Array, distinct, gather, squeeze_constant, whole_if_possible
+from geesim.core.errors import InputError
 from geesim.generators.options import MOST_OBSERVATIONS, Covariate, DesignSettings, RandomSize
 
 _RESERVED = ("cluster", "visit", "y", "previous", "current", "mean", "Intercept")

@@ -1,15 +1,15 @@
-"""Generators from the exchangeable mixtures of `geesim.mixtures`."""
+"""Generators from the exchangeable mixtures of `geesim.core.mixtures`."""
 
 from typing import ClassVar
 
 import numpy as np
 from scipy.special import binom
 
-from geesim.arrays import Array
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.errors import InputError
+from geesim.core.mixtures import MIXTURES
 from geesim.generators.law import Law, Target, sequences
 from geesim.generators.options import OutcomeSettings
-from geesim.mixtures import MIXTURES
 
 
 class Exchangeable(Law):

@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.classes import pair_index
-from geesim.compiled import kernel
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.classes import pair_index
+from geesim.core.compiled import kernel
+from geesim.core.errors import InputError
+from geesim.core.pairs import pair_cells
 from geesim.generators.law import Law, Target, sequences
 from geesim.generators.options import OutcomeSettings
-from geesim.pairs import pair_cells
 
 SWEEPS = 3000
 

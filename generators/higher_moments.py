@@ -5,9 +5,9 @@ import re
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.classes import pair_index
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.classes import pair_index
+from geesim.core.errors import InputError
 from geesim.generators.law import Law, Target, describe_negative_cell, sequences
 from geesim.generators.options import OutcomeSettings
 

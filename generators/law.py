@@ -12,13 +12,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.classes import pair_index
-from geesim.compiled import kernel
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.classes import pair_index
+from geesim.core.compiled import kernel
+from geesim.core.errors import InputError
+from geesim.core.pairs import correlation_from_joint, correlation_range, joint_from_correlation, joint_from_odds_ratio
 from geesim.generators.design import Rows
 from geesim.generators.options import OutcomeSettings
-from geesim.pairs import correlation_from_joint, correlation_range, joint_from_correlation, joint_from_odds_ratio
 
 LARGEST_TABLE = 2**17
 

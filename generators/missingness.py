@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import expit
 
-from geesim.arrays import Array
-from geesim.batch import Layout, Panel
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.batch import Layout, Panel
+from geesim.core.errors import InputError
+from geesim.core.history import from_visit, learn_with_outcomes
 from geesim.generators.options import Mechanism
-from geesim.history import from_visit, learn_with_outcomes
 
 
 class Hazard:

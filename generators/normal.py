@@ -7,9 +7,9 @@ from functools import cached_property
 import numpy as np
 from scipy.special import expit, ndtr, ndtri, owens_t
 
-from geesim.arrays import Array, distinct
-from geesim.classes import pair_index
-from geesim.errors import InputError
+from geesim.core.arrays import Array, distinct
+from geesim.core.classes import pair_index
+from geesim.core.errors import InputError
 from geesim.generators.gange import fit_pairs
 from geesim.generators.law import Law, Target, correlation_factors, score_sd
 from geesim.generators.options import OutcomeSettings

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from geesim.settings import Number, Probability, Settings
+from geesim.core.settings import Number, Probability, Settings
 
 LARGEST_CLUSTER = 2_000
 MOST_CLUSTERS = 10_000_000

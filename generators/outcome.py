@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.batch import Layout
-from geesim.classes import pair_index
-from geesim.errors import InfeasibleError, InputError, choose, located
-from geesim.families import LINKS
-from geesim.formulas import Formula, PairFormula, pair_variables, variables
+from geesim.core.arrays import Array
+from geesim.core.batch import Layout
+from geesim.core.classes import pair_index
+from geesim.core.errors import InfeasibleError, InputError, choose, located
+from geesim.core.families import LINKS
+from geesim.core.formulas import Formula, PairFormula, pair_variables, variables
 from geesim.generators.conditional_linear import ConditionalLinear
 from geesim.generators.custom import Custom
 from geesim.generators.design import Design, Rows

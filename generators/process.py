@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geesim.arrays import Array, distinct
-from geesim.batch import Layout, Panel, as_frame
-from geesim.errors import InputError, located
-from geesim.formulas.functions import LEARNT
-from geesim.formulas.terms import read
+from geesim.core.arrays import Array, distinct
+from geesim.core.batch import Layout, Panel, as_frame
+from geesim.core.errors import InputError, located
+from geesim.core.formulas.functions import LEARNT
+from geesim.core.formulas.terms import read
+from geesim.core.pairs import PairMoments
 from geesim.generators.custom import Custom
 from geesim.generators.design import Design, Rows
 from geesim.generators.exchangeable import Exchangeable
@@ -25,7 +26,6 @@ from geesim.generators.options import DataSettings, Mechanism
 from geesim.generators.outcome import Outcome
 from geesim.generators.records import Records, count_records, list_records
 from geesim.generators.statistics import Population
-from geesim.pairs import PairMoments
 
 # Stored runs are extended with the same random numbers, so a change to anything that this scheme describes, or to the
 # order in which a generator uses its numbers, needs a new number here.

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from geesim.arrays import Array
-from geesim.batch import Panel
+from geesim.core.arrays import Array
+from geesim.core.batch import Panel
 from geesim.generators.missingness import Hazard, every_absence
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from geesim.arrays import Array, distinct
-from geesim.batch import Panel, Sampler, member_rows
-from geesim.errors import InputError
+from geesim.core.arrays import Array, distinct
+from geesim.core.batch import Panel, Sampler, member_rows
+from geesim.core.errors import InputError
 from geesim.generators.design import Design
 from geesim.generators.options import Covariate
 

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from geesim.arrays import Array
+from geesim.core.arrays import Array
 from geesim.results.manifest import Label
 
 CONVERGED = "converged"

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
-from geesim.errors import StudyWarning
+from geesim.core.errors import StudyWarning
 from geesim.results.fonts import USUAL, fonts_for
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Markers and dashes repeat the message.

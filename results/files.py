@@ -8,8 +8,8 @@ from typing import Any
 
 import pandas as pd
 
-from geesim.errors import RunError
-from geesim.text import LIKE_A_FORMULA
+from geesim.core.errors import RunError
+from geesim.core.text import LIKE_A_FORMULA
 
 TEMPORARY = ".writing-"
 

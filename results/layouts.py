@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from geesim.errors import InputError, choose
-from geesim.formulas import choose_name
+from geesim.core.errors import InputError, choose
+from geesim.core.formulas import choose_name
 from geesim.results.summary import Summary
 from geesim.results.tables import Table, cross, listing, with_error
 

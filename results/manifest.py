@@ -6,7 +6,7 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from geesim.errors import InputError
+from geesim.core.errors import InputError
 from geesim.results.files import write_file
 
 FORMAT_VERSION = 1

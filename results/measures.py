@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from geesim.arrays import Array
+from geesim.core.arrays import Array
 
 Z_95 = float(special.ndtri(0.975))
 

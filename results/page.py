@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 
 import jinja2
 
-from geesim.errors import StudyWarning
+from geesim.core.errors import StudyWarning
 from geesim.results.files import write_file
 from geesim.results.tables import Table, beyond_pdflatex, latex_document
 

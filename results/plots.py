@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from geesim.arrays import Array
+from geesim.core.arrays import Array
 from geesim.results import measures as measuring
 from geesim.results.figures import COLOURS, GREY, Plot, add_legend, look, shorten, wrap
 from geesim.results.layouts import factors_of, file_names

@@ -18,7 +18,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from geesim.errors import InputError
+from geesim.core.errors import InputError
 from geesim.results.blocks import Block, Span, arrow_schema, gaps, join_blocks
 from geesim.results.files import TEMPORARY, write_file
 from geesim.results.manifest import Manifest, ScenarioEntry

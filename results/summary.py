@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geesim.arrays import Array
-from geesim.errors import InputError
+from geesim.core.arrays import Array
+from geesim.core.errors import InputError
 from geesim.results import measures
 from geesim.results.blocks import CONVERGED, Block
 from geesim.results.manifest import Manifest, ScenarioEntry

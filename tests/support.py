@@ -11,7 +11,7 @@ import pandas as pd
 
 import geesim
 from geesim import estimators
-from geesim.batch import Batch
+from geesim.core.batch import Batch
 from geesim.generators import DataSettings, Process
 
 ROOT = Path(__file__).parents[1]

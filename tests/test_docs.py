@@ -11,14 +11,14 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from geesim.core.settings import Settings
+from geesim.core.status import MEANINGS
 from geesim.estimators import METHODS, Estimator
 from geesim.experiments import options as study_options
 from geesim.experiments.jobs import Jobs
 from geesim.generators import GENERATORS
 from geesim.generators import options as data_options
 from geesim.results import measures
-from geesim.settings import Settings
-from geesim.status import MEANINGS
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

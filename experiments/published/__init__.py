@@ -2,7 +2,7 @@
 
 import importlib
 
-from geesim.errors import choose
+from geesim.core.errors import choose
 from geesim.experiments.published.base import Published, Reproduction
 
 __all__ = ["NAMES", "Published", "Reproduction", "find"]

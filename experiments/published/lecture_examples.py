@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from geesim import datasets
-from geesim.analysis import Fit, fit
 from geesim.experiments.published.base import Printed, Published, Reproduction
+from geesim.realdata import Fit, fit
 from geesim.results.comparison import Ours, unit
 from geesim.results.tables import Table
 

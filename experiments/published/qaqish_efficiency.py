@@ -7,11 +7,11 @@ import pandas as pd
 from scipy.special import binom, expit, logit
 
 from geesim import estimators
-from geesim.arrays import Array
-from geesim.batch import Layout, Panel
+from geesim.core.arrays import Array
+from geesim.core.batch import Layout, Panel
+from geesim.core.mixtures import MIXTURES
+from geesim.core.pairs import joint_from_correlation, joint_from_odds_ratio, log_odds_ratio_from_joint
 from geesim.estimators.limits import large_sample
-from geesim.mixtures import MIXTURES
-from geesim.pairs import joint_from_correlation, joint_from_odds_ratio, log_odds_ratio_from_joint
 
 MEAN, SIZES = 0.2, (5, 25)
 # Fine near zero, where Madsen's curves move fast.

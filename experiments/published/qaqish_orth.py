@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from geesim import datasets
-from geesim.analysis import fit
-from geesim.arrays import Array
-from geesim.classes import pair_index
+from geesim.core.arrays import Array
+from geesim.core.classes import pair_index
+from geesim.core.mixtures import MIXTURES
 from geesim.estimators.association import Tables
 from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.experiments.published.qaqish_efficiency import efficiencies
-from geesim.mixtures import MIXTURES
+from geesim.realdata import fit
 from geesim.results.comparison import Ours
 from geesim.results.tables import Table, cross, fixed
 

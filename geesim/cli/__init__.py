@@ -9,7 +9,7 @@ import typer
 
 import geesim
 from geesim.cli import fitting, runs, studies
-from geesim.errors import InputError, RunError, StudyWarning
+from geesim.core.errors import InputError, RunError, StudyWarning
 
 app = typer.Typer(
     help="Monte Carlo studies of GEE and its relatives, and the same estimators for real data.",

@@ -11,7 +11,7 @@ from typer import Argument, Option
 
 import geesim
 from geesim.cli.common import Names, names, print_csv
-from geesim.errors import InputError, choose
+from geesim.core.errors import InputError, choose
 
 _SHOWN = {
     "estimates": "table",
@@ -179,7 +179,7 @@ def _shown(fitted: Any, sections: list[str], covariances: list[str] | None, leve
 
 
 def _print(sections: dict[str, Any], format: str, about: dict[str, Any]) -> None:
-    from geesim.analysis.display import frame_text
+    from geesim.realdata.display import frame_text
 
     if format == "json":
         content = about | {

@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import geesim
 from geesim.cli.common import Names, Quiet, Seed, StudyFile, names, print_summary
-from geesim.errors import InputError
+from geesim.core.errors import InputError
 
 Replicates = Annotated[int | None, Option(metavar="N", help="In place of the study's own number.")]
 ShardOption = Annotated[str | None, Option(metavar="I/N", help="Do only the I-th of N equal parts, from 1.")]
@@ -47,7 +47,7 @@ def run(
     quiet: Quiet = False,
 ) -> None:
     """Run a study, or resume it."""
-    from geesim.running import default_folder
+    from geesim.api.running import default_folder
 
     loaded = geesim.Study.load(study)
     if dry_run:

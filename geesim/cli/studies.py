@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import geesim
 from geesim.cli.common import Quiet, Seed, StudyFile, TableOrCsv, print_csv, print_summary
-from geesim.errors import choose
+from geesim.core.errors import choose
 
 _HEADINGS = {"study": "Published studies", "generator": "Generators", "method": "Methods"}
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from geesim.errors import choose
+from geesim.core.errors import choose
 
 __all__ = ["load"]
 

@@ -8,7 +8,7 @@ import textbook
 from scipy.special import expit
 
 import geesim
-from geesim.batch import Batch
+from geesim.core.batch import Batch
 from geesim.estimators.limits import large_sample
 from geesim.estimators.nonignorable import offset
 from geesim.generators.law import sequences

@@ -9,11 +9,11 @@ from scipy.special import expit, logit
 
 import geesim
 from geesim import InputError
-from geesim.arrays import diagonal, select
-from geesim.batch import Batch
+from geesim.core.arrays import diagonal, select
+from geesim.core.batch import Batch
+from geesim.core.status import Status
 from geesim.estimators import METHODS
 from geesim.estimators.limits import large_sample
-from geesim.status import Status
 from support import ARM, AT_RANDOM, DOSE, figures, frame, log_or, method, ordinal, process, simulate, study
 
 ORDER_FREE = [

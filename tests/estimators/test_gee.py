@@ -9,7 +9,7 @@ import textbook
 from scipy.special import expit
 
 import geesim
-from geesim.families import FAMILIES
+from geesim.core.families import FAMILIES
 from support import AT_RANDOM, frame
 
 FIXED = [[1, 0.3, 0.2, 0.1], [0.3, 1, 0.3, 0.2], [0.2, 0.3, 1, 0.3], [0.1, 0.2, 0.3, 1]]

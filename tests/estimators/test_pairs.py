@@ -7,9 +7,9 @@ from scipy.optimize import approx_fprime, minimize
 from scipy.special import expit
 
 import geesim
+from geesim.core.mixtures import MIXTURES
 from geesim.estimators.gee2 import _subsets, working_moments
 from geesim.estimators.lambdas import exchangeable_lambda
-from geesim.mixtures import MIXTURES
 from support import frame, log_or
 
 UNEQUAL = {"clusters": 45, "size": [1, 2, 4, 5], "missed": {"missing": 0.1}, "log_odds_ratio": log_or()}

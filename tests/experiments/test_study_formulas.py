@@ -8,8 +8,8 @@ import pytest
 
 import geesim
 from geesim import InputError, StudyWarning
-from geesim.formulas import Formula
-from geesim.history import learn_with_outcomes
+from geesim.core.formulas import Formula
+from geesim.core.history import learn_with_outcomes
 from support import ARM, AT_RANDOM, figures, process, stored, study
 
 QUICK = {"workers": 1, "quiet": True, "report": False}

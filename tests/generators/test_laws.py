@@ -8,8 +8,8 @@ from scipy import stats
 from scipy.special import expit, logit, ndtri
 
 from geesim import InfeasibleError, InputError
+from geesim.core.pairs import PairMoments
 from geesim.generators.law import moments_of, sequences
-from geesim.pairs import PairMoments
 from support import DOSE, chi_square_p, log_or, ordinal, process
 
 FLAT = {"mean": "arm", "coefficients": {"Intercept": -0.6, "arm": 0.4}}

@@ -8,10 +8,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from geesim import InputError
-from geesim.classes import pair_index
-from geesim.errors import unknown
-from geesim.formulas import Formula, PairFormula, find_name
-from geesim.formulas.values import Context
+from geesim.core.classes import pair_index
+from geesim.core.errors import unknown
+from geesim.core.formulas import Formula, PairFormula, find_name
+from geesim.core.formulas.values import Context
 from support import process
 
 ROWS = {

@@ -5,10 +5,10 @@ from hypothesis import strategies as st
 from scipy.linalg import fractional_matrix_power
 from scipy.special import expit
 
-from geesim import linalg, pairs
-from geesim.arrays import distinct
-from geesim.classes import classify
-from geesim.families import LINKS
+from geesim.core import linalg, pairs
+from geesim.core.arrays import distinct
+from geesim.core.classes import classify
+from geesim.core.families import LINKS
 
 means = st.floats(0.01, 0.99)
 seeds = st.integers(0, 10_000)

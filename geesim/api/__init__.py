@@ -1,0 +1,1 @@
+"""The public functions for studies, which `geesim` offers by name."""

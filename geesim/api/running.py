@@ -1,0 +1,257 @@
+"""The public functions that make, join and read stored runs."""
+
+import os
+import re
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from geesim.core.errors import InputError, RunError, StudyWarning, choose, located
+from geesim.experiments import merge as merging
+from geesim.experiments import published
+from geesim.experiments.first_release import load_manifest, misreading, refuse_to_extend
+from geesim.experiments.plan import Plan, Shard, make_plan, missing_work, without_scenarios
+from geesim.experiments.precision import Goal
+from geesim.experiments.reporting import Report, custom_measures
+from geesim.experiments.runner import complete, opened
+from geesim.experiments.study import StudyLike, as_study
+from geesim.experiments.workers import Placement, Workers
+from geesim.results.manifest import FILE
+from geesim.results.store import Store
+
+Folder = str | os.PathLike[str]
+
+
+def run(
+    study: StudyLike,
+    out: Folder | None = None,
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    shard: str | None = None,
+    until_mcse: float | None = None,
+    measure: str = "bias",
+    parameter: str | None = None,
+    max_replicates: int = 100_000,
+    report: bool = True,
+    quiet: bool = False,
+    **where: Any,
+) -> pd.DataFrame:
+    """Run a study into the folder `out`, or resume it there, and return its summary.
+
+    Parameters
+    ----------
+    study : Study or path
+    out : path, optional
+        By default runs/NAME. A stored run may gain replicates, grid levels and estimators, or change its summary.
+        Any other change is refused.
+    replicates, seed : int, optional
+        In place of the study's own.
+    shard : str, optional
+        "I/N", to do only the I-th of N equal parts, for `merge`.
+    until_mcse : float, optional
+        Add replicates to each scenario, up to `max_replicates`, until `measure` has at most this Monte Carlo error for
+        every estimator, and for `parameter` or else for all.
+    report : bool
+        Whether to write the tables and the page as well as `summary.csv`.
+    **where
+        One of `workers`, a number of local processes; `scheduler`, an address, with `tls` = (CA file, certificate, key)
+        if it needs them; `cluster`, a cluster file; and `client`, a Dask Client. `wait` bounds the seconds to wait for
+        workers. By default all cores are used, unless the study would be done before they had started.
+
+    Returns
+    -------
+    DataFrame
+        `scenario`, the factors, `estimator, parameter, covariance, measure, value, mcse, used, failed`.
+
+    Raises
+    ------
+    InputError
+        For a mistake, before any work is done.
+    RunError
+        If some work could not be finished. What was finished is stored, and the same call resumes.
+    """
+    study = as_study(study, replicates=replicates, seed=seed)
+    goal = None if until_mcse is None else Goal(until_mcse, measure, parameter, max_replicates)
+    if goal and shard:
+        raise InputError("a precision goal needs all of a scenario's replicates, so it cannot go with a shard.")
+    part = Shard.parse(shard) if shard else None
+    with Workers(Placement.of(where), study.name) as workers:
+        folder = Path(out) if out is not None else default_folder(study.name)
+        if (folder / FILE).exists():  # this comes first, since the misread formula may now be refused
+            with located(str(folder)):
+                refuse_to_extend(load_manifest(folder))
+        plan = make_plan(study)
+        if goal:
+            goal.check(plan.manifest)
+        return _carry_out(plan, folder, workers, part, goal, report=report, quiet=quiet, last=True).summary.measures
+
+
+def reproduce(
+    names: str | Sequence[str] = (),
+    out: Folder = "runs",
+    *,
+    replicates: int | None = None,
+    seed: int | None = None,
+    shard: str | None = None,
+    report: bool = True,
+    quiet: bool = False,
+    **where: Any,
+) -> pd.DataFrame:
+    """Run published studies, by default all, into `out`/NAME and compare them with print. Options are as for `run`.
+
+    Returns the rows of each study's `comparison.csv`, after a column `study`.
+    """
+    chosen = [
+        published.find(name) for name in dict.fromkeys([names] if isinstance(names, str) else names or published.NAMES)
+    ]
+    part, comparisons = Shard.parse(shard) if shard else None, []
+    with Workers(Placement.of(where), "reproduce") as workers:
+        plans = []
+        for own in chosen:
+            study = own.study()
+            plans.append(
+                make_plan(as_study(study, replicates=replicates, seed=seed), own.name)
+                if study
+                else without_scenarios(own.name)
+            )
+        for own, plan in zip(chosen, plans, strict=True):
+            made = _carry_out(
+                plan, Path(out) / own.name, workers, part, None, report=report, quiet=quiet, last=own is chosen[-1]
+            )
+            if made.reproduction and not part:
+                comparisons.append(made.reproduction.comparison.assign(study=own.name))
+    if not comparisons:
+        return pd.DataFrame(columns=["study"])
+    table = pd.concat(comparisons, ignore_index=True)
+    ends = ["value", "status", "note", "ours", "mcse", "z", "verdict"]
+    table = table[["study", *(name for name in table.columns if name not in ("study", *ends)), *ends]]
+    return table.assign(value=pd.to_numeric(table["value"]))
+
+
+def _carry_out(
+    plan: Plan,
+    folder: Path,
+    workers: Workers,
+    shard: Shard | None,
+    goal: Goal | None,
+    *,
+    report: bool,
+    quiet: bool,
+    last: bool,
+) -> Report:
+    with opened(plan, folder, shard) as (plan, store):
+        complete(plan, store, workers, shard, quiet=quiet)
+        while goal and (errors := goal.raise_requests(store, custom_measures(store.manifest))):
+            if not missing_work(store, None):
+                worst = max(errors, key=errors.__getitem__)
+                message = f"at the cap of {goal.cap:,} replicates, {len(errors)} scenarios miss the goal; the worst is "
+                warnings.warn(
+                    f"{message}{store.manifest.scenarios[worst]}, at {errors[worst]:.2g}.", StudyWarning, stacklevel=3
+                )
+                break
+            complete(plan, store, workers, quiet=quiet)
+        if last:
+            workers.close()  # a batch job should not be held while the page is drawn
+        made = Report(store)
+        if not shard:
+            made.write(page=report)
+        return made
+
+
+def default_folder(name: str) -> Path:
+    return Path("runs") / (re.sub(r"[^\w.-]+", "-", name).strip("-.") or "study")
+
+
+def job_script(cluster: Folder, name: str = "study") -> str:
+    """The script that a run with this cluster file would submit, but for the scheduler's address."""
+    from geesim.experiments.jobs import Jobs
+
+    return Jobs.load(Path(cluster)).script(name)
+
+
+def merge(folders: Sequence[Folder], out: Folder, *, report: bool = True) -> pd.DataFrame:
+    """Join shards, in any order and with any repeats, into the run `out`, and return its summary.
+
+    Shards of different studies are refused. If some are missing, the rest are merged and a `RunError` names them.
+    """
+    if isinstance(folders, str | os.PathLike) or not folders:
+        raise InputError("give the shards' folders as a list.")
+    sources = [Path(folder) for folder in folders]
+    if all(not (source / FILE).exists() and list(source.glob(f"*/{FILE}")) for source in sources):  # from `reproduce`
+        names = sorted({found.parent.name for source in sources for found in source.glob(f"*/{FILE}")})
+        parts = [
+            merge([s / name for s in sources if (s / name).exists()], Path(out) / name, report=report) for name in names
+        ]
+        return pd.concat(parts, keys=names, names=["study", None]).reset_index(level=0).reset_index(drop=True)
+    store, missing = merging.merge(sources, Path(out))
+    if missing:
+        raise RunError(f"{missing}. The rest is merged into {out}; run what is lacking and merge again.")
+    made = Report(store)
+    for warning in made.warnings:
+        warnings.warn(warning, StudyWarning, stacklevel=2)
+    made.write(page=report)
+    return made.summary.measures
+
+
+def report(
+    folder: Folder,
+    format: str = "html",
+    *,
+    rows: Sequence[str] = (),
+    columns: Sequence[str] = (),
+    measures: Sequence[str] = (),
+    parameters: Sequence[str] = (),
+    **summary: Any,
+) -> pd.DataFrame:
+    """Write a run's tables and, for "html", its page and plots, from the stored replicates alone. Returns the summary.
+
+    Parameters
+    ----------
+    format : {"html", "md", "latex", "csv"}
+        `tables/` always gets all three kinds of table. `attrs["text"]` of the result holds them in this one.
+    rows, columns : list of str
+        Factors, "estimator", "covariance", "parameter" or "measure". Whatever else varies goes down the rows.
+    measures, parameters : list of str
+        What the tables show.
+    **summary
+        Keys of the `[summary]` table to change for this report: `reference`, `levels`, `quantiles`, and `fits`, which
+        is "own" or "common". `summary.csv` is left as the study states it.
+    """
+    choose("format", format, ("html", "md", "latex", "csv"))
+    changed = {
+        choose("option", key, ("reference", "levels", "quantiles", "fits")): value for key, value in summary.items()
+    }
+    listed = [[names] if isinstance(names, str) else list(names) for names in (rows, columns, measures, parameters)]
+    made = Report(_stored(folder), {key: value for key, value in changed.items() if value is not None}, *listed)
+    for warning in made.warnings:
+        warnings.warn(warning, StudyWarning, stacklevel=2)
+    made.write(page=format == "html", tables=True, formats=["pdf"])
+    found = made.summary.measures
+    found.attrs["text"] = made.text(format)
+    return found
+
+
+def replicates(folder: Folder, scenario: int | None = None) -> pd.DataFrame:
+    """A run's stored fits, or those of one scenario, in order of scenario, replicate and estimator."""
+    store = _stored(folder)
+    if fault := misreading(store.manifest):
+        warnings.warn(fault, StudyWarning, stacklevel=2)
+    if scenario is not None and not 0 <= scenario < len(store.manifest.scenarios):
+        raise InputError(
+            f"there is no scenario {scenario}; this run's go from 0 to {len(store.manifest.scenarios) - 1}."
+        )
+    if store.damaged:
+        warnings.warn(
+            f"{len(store.damaged)} damaged files were left out; run the study again to mend them.",
+            StudyWarning,
+            stacklevel=2,
+        )
+    return store.frame(scenario)
+
+
+def _stored(folder: Folder) -> Store:
+    return Store(Path(folder), load_manifest(Path(folder)))

@@ -1,0 +1,1 @@
+"""What every other folder shares. Nothing here knows of generators, estimators, studies or files of results."""

@@ -1,0 +1,173 @@
+"""The data that generators make and estimators read."""
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from geesim.core.arrays import Array, gather
+
+Covariates = Mapping[str, Array]
+Categories = Mapping[str, Sequence[Any]]
+Value = TypeVar("Value")
+
+# Covariates that geesim adds to real data, under names that no formula can have without backticks.
+POSITION = "(position)"  # 1, 2, ..., where `visit` is a column of the user's own
+WEIGHT = "(weight)"  # an observation's variance is divided by it
+
+
+@dataclass(frozen=True)
+class Panel:
+    """Clusters of up to n members, as N records that each stand for any number of clusters.
+
+    Attributes
+    ----------
+    covariates : arrays (R, G, n), one row for each of G covariate patterns. Text is held as its level's number.
+    planned : (R, G, n), true for the members that a cluster has, observed or not.
+    pattern : (R, N), each record's covariate pattern; None when record i has pattern i.
+    y : (R, N, n), NaN where missing. Binary outcomes are 0 and 1, ordinal ones 1, 2, ...
+    counts : (R, N), the clusters behind each record: ones, counts or expected counts.
+    stay : (R, N, n), the true probability of staying at each visit, when a generator knows it.
+    """
+
+    covariates: dict[str, Array]
+    planned: Array
+    pattern: Array | None
+    y: Array
+    counts: Array
+    stay: Array | None = None
+
+    @property
+    def size(self) -> int:
+        return self.y.shape[2]
+
+    def by_record(self, values: Array) -> Array:
+        """A pattern's `values` (R, G, ...) repeated for its records."""
+        return gather(values, self.pattern)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """R data sets. Real data come in several panels, so that small clusters are not padded to the largest.
+
+    An `exact` batch holds expected counts, for large-sample limits: estimators then leave out corrections such as N -
+    p.
+    """
+
+    panels: tuple[Panel, ...]
+    replicates: int
+    exact: bool = False
+    _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
+        """Work that several estimators need, such as a dropout model, is done by the first of them."""
+        if key not in self._shared:
+            self._shared[key] = compute()
+        return self._shared[key]
+
+
+@dataclass(frozen=True)
+class ValueLabels:
+    """What some values of a numeric covariate stand for. If `shown`, as dates are, the words name its levels."""
+
+    words: Mapping[float, str]
+    shown: bool = False
+
+
+class Sampler:
+    """The rows that a formula takes its statistics from: the planned members of weighted panels.
+
+    This one serves real data, where every statistic is of the analysed rows. A study has its own.
+    """
+
+    simulated = False
+
+    def __init__(self, panels: Sequence[Panel]) -> None:
+        self.panels = panels
+
+    def members(self, names: Sequence[str]) -> Sequence[Panel]:
+        """Members with the distribution of the named covariates."""
+        return self.panels
+
+    def clusters(self) -> Sequence[Panel]:
+        """Whole clusters, with their outcomes."""
+        return self.panels
+
+    def own(self, names: Sequence[str], *, extreme: bool) -> Sequence[Panel]:
+        """The data set's own clusters. With `extreme` only the values matter, and not how often they occur."""
+        return self.panels
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What is known before any outcome is seen, from which formulas learn their columns.
+
+    `panels` hold typical covariates (their outcomes are ignored), and `categories` the levels of text covariates.
+    `levels` counts the levels of an ordinal outcome. `continuous` covariates take values that are not listed here.
+    `values` are the numbers that a file has for an ordinal outcome's levels. `records` counts those of a data set, if
+    the panels are only a sample of them.
+    """
+
+    panels: tuple[Panel, ...]
+    categories: Categories
+    family: str = "binomial"
+    levels: int = 2
+    continuous: tuple[str, ...] = ()
+    labels: Mapping[str, ValueLabels] = field(default_factory=dict)
+    values: tuple[float, ...] | None = None
+    sampler: Sampler | None = None
+    records: int | None = None
+
+    @property
+    def statistics(self) -> Sampler:
+        return self.sampler or Sampler(self.panels)
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.panels[0].covariates)
+
+    @property
+    def largest(self) -> int:
+        return max(panel.size for panel in self.panels)
+
+    @property
+    def outcomes(self) -> Array:
+        """The values that a binary or ordinal outcome can take."""
+        return np.arange(self.levels) + (self.family == "ordinal")
+
+    def rows(self, names: Iterable[str], first_visit: int = 0) -> dict[str, Array]:
+        """The named covariates of all planned members from position `first_visit` on, as flat arrays."""
+        parts: dict[str, list[Array]] = {name: [] for name in names}
+        for panel in self.panels:
+            shape = np.broadcast_shapes(panel.planned.shape, *(panel.covariates[name].shape for name in parts))
+            keep = np.broadcast_to(panel.planned & (np.arange(panel.size) >= first_visit), shape)
+            for name, part in parts.items():
+                part.append(np.broadcast_to(panel.covariates[name], shape)[keep])
+        return {name: np.concatenate(part) for name, part in parts.items()}
+
+
+def member_rows(panels: Sequence[Panel], names: Iterable[str]) -> tuple[dict[str, Array], Array]:
+    """The named covariates of every record's planned members, as flat arrays, and the count behind each."""
+    parts: dict[str, list[Array]] = {name: [] for name in names}
+    counts = []
+    for panel in panels:
+        shape = (max(len(panel.y), len(panel.counts)), *panel.y.shape[1:])
+        keep = np.broadcast_to(panel.by_record(panel.planned), shape)
+        counts.append(np.broadcast_to(panel.counts[..., None], shape)[keep])
+        for name, part in parts.items():
+            part.append(np.broadcast_to(panel.by_record(panel.covariates[name]), shape)[keep])
+    return {name: np.concatenate(part) for name, part in parts.items()}, np.concatenate(counts)
+
+
+def as_frame(columns: Covariates, categories: Categories) -> pd.DataFrame:
+    """Flat arrays as a DataFrame, with the numbers of levels turned back into text."""
+    return pd.DataFrame(
+        {
+            name: pd.Categorical.from_codes(values.astype(int), list(categories[name]))
+            if name in categories
+            else values
+            for name, values in columns.items()
+        }
+    )

@@ -1,0 +1,93 @@
+"""Judging a fitted mean: QIC, type 3 score tests and Hosmer and Lemeshow's test, as SAS computes them."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+from scipy.special import chdtrc, xlogy
+
+from geesim.core.arrays import Array, ratio
+from geesim.core.batch import Batch
+from geesim.core.errors import InputError
+from geesim.core.status import Status
+from geesim.estimators import Method
+from geesim.estimators.mean import Margins
+from geesim.realdata.inference import chi_square
+
+
+def qic(method: Method, margins: Sequence[Margins], V: Array, scale: float) -> pd.Series:
+    """Pan's (2001) QIC = -2 Q + 2 trace(Omega V) and QICu = -2 Q + 2 p.
+
+    Q is the quasi-likelihood and Omega the information under independence, both at this fit's estimate.
+    """
+    Q = 0.0
+    for margin in margins:
+        seen, events, mu = margin.clusters.seen[..., None], margin.clusters.events, margin.mu
+        if margin.weight is not None:
+            seen, events = seen * margin.weight, events * margin.weight
+        if method.mean.ordinal:
+            if not method.mean.by_level:
+                events, mu = np.diff(events, prepend=0.0), np.diff(mu, prepend=0.0)
+            Q += xlogy(events, mu).sum() + xlogy(seen[..., 0] - events.sum(axis=3), 1 - mu.sum(axis=3)).sum()
+        else:
+            Q += (seen * method.mean.family.quasi_likelihood(ratio(events, seen), mu)).sum()
+    omega = method.independence(margins).bread[0]
+    return pd.Series({"QIC": (-2 * Q + 2 * np.trace(omega @ V)) / scale, "QICu": -2 * Q / scale + 2 * method.p})
+
+
+def type3_hypotheses(method: Method) -> dict[str, Array]:
+    """L for each term: its effect averaged equally over the levels of other factors, with numeric covariates at 0.
+
+    L weighs the coordinates `Fits.theta`.
+    """
+    formula, summed = method.mean.formula, method.mean.formula.sum_coded()
+    S, X = (f.reference if f.conditioning is None else f.reference @ f.conditioning for f in (summed, formula))
+    to_summed = np.linalg.lstsq(S, X, rcond=None)[0]
+    # The conditioning's large entries would magnify what is only rounding.
+    to_summed[np.abs(to_summed) * np.abs(S).max(axis=0)[:, None] < 1e-9 * np.abs(X).max(axis=0)] = 0
+    to_summed = to_summed if summed.conditioning is None else summed.conditioning @ to_summed
+    hypotheses = {}
+    for (term, own), columns in zip(formula.terms.items(), summed.terms.values(), strict=True):
+        if own and own != ["Intercept"]:
+            rows = to_summed[[summed.names.index(column) for column in columns], method.mean.ordinal :]
+            hypotheses[term] = np.pad(rows, ((0, 0), (method.mean.cuts, 0)))
+    return hypotheses
+
+
+def score_test(method: Method, batch: Batch, L: Array) -> dict[str, float]:
+    """Boos's (1992) test of L beta = 0, from a refit under that restriction with the association estimated afresh.
+
+    With U, the bread A and the sandwich V of the whole model at that fit, it is (L A^-1 U)' (L V L')^-1 (L A^-1 U).
+    """
+    p, k = method.p, len(method.parameters)
+    basis = np.zeros((k, k - len(L)))
+    basis[:p, : p - len(L)] = np.linalg.svd(L)[2][len(L) :].T
+    basis[p:, p - len(L) :] = np.eye(k - p)
+    fits = method.fit(batch, basis, covariances=["robust"])
+    if status := Status(fits.status[0]):
+        raise InputError(f"the fit without this term ended as {status.label}; use a Wald test.")
+    return chi_square(L, L @ fits.step[0, :p], fits.V["robust"][0, :p, :p])
+
+
+def hosmer_lemeshow(margins: Sequence[Margins], groups: int) -> pd.Series:
+    """Observed against expected events in about `groups` groups of risk. Tied risks are never split."""
+    columns = []
+    for m in margins:
+        trials = np.ones(m.mu.shape[:3]) * (1.0 if m.weight is None else m.weight[..., 0])
+        columns.append((m.mu[..., 0], trials * m.clusters.seen, trials * m.clusters.events[..., 0]))
+    mu, seen, events = (np.concatenate([part.ravel() for part in column]) for column in zip(*columns, strict=True))
+    _, tie = np.unique(np.round(mu[seen > 0], 12), return_inverse=True)
+    sizes = np.bincount(tie, seen[seen > 0])
+    target, group, filled = np.floor(sizes.sum() / groups + 0.5), [0], sizes[0]
+    for size in sizes[1:].tolist():
+        joins = filled < target and filled + size // 2 <= target
+        group.append(group[-1] + (not joins))
+        filled = filled * joins + size
+    member = np.array(group)[tie]
+    if filled <= 0.5 * sizes.sum() / groups:  # a small last group joins the one before
+        member = np.minimum(member, max(member.max() - 1, 0))
+    n, observed, expected = (np.bincount(member, values[seen > 0]) for values in (seen, events, seen * mu))
+    if len(n) < 3:
+        raise InputError("the Hosmer-Lemeshow test needs at least three groups of risk, and this model has fewer.")
+    statistic = float(((observed - expected) ** 2 / (expected * (1 - expected / n))).sum())
+    return pd.Series({"chi_square": statistic, "df": len(n) - 2, "p_value": float(chdtrc(len(n) - 2, statistic))})
