@@ -179,7 +179,7 @@ def _shown(fitted: Any, sections: list[str], covariances: list[str] | None, leve
 
 
 def _print(sections: dict[str, Any], format: str, about: dict[str, Any]) -> None:
-    from geesim.realdata.display import frame_text
+    from geesim.realdata.questions.display import frame_text
 
     if format == "json":
         content = about | {

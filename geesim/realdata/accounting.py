@@ -8,7 +8,7 @@ import numpy as np
 from geesim.core.arrays import Array
 from geesim.core.errors import InputError
 from geesim.realdata.arranging import Long
-from geesim.realdata.columns import Columns
+from geesim.realdata.coding.columns import Columns
 from geesim.realdata.request import Request
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from geesim.core.arrays import Array, squeeze_constant, whole_if_possible
 from geesim.core.batch import Panel
 from geesim.core.errors import InputError
-from geesim.realdata.columns import Coded
+from geesim.realdata.coding.columns import Coded
 
 LARGEST_GRID = 50_000_000
 

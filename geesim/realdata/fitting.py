@@ -10,16 +10,16 @@ import pandas as pd
 from geesim.core.errors import InputError, choose, located
 from geesim.core.families import FAMILIES
 from geesim.estimators import METHODS, Estimator
-from geesim.realdata.codes import Declared
-from geesim.realdata.columns import Columns, position
-from geesim.realdata.identifiers import clusters_of
-from geesim.realdata.inference import intervals
+from geesim.realdata.coding.codes import Declared
+from geesim.realdata.coding.columns import Columns, position
+from geesim.realdata.coding.identifiers import clusters_of
+from geesim.realdata.coding.reshaping import as_long, without_totals
+from geesim.realdata.coding.visits import RULES
+from geesim.realdata.files.reading import Data, Reading, as_table
 from geesim.realdata.preparing import prepare
-from geesim.realdata.reading import Data, Reading, as_table
+from geesim.realdata.questions.inference import intervals
 from geesim.realdata.request import Request, sides
-from geesim.realdata.reshaping import as_long, without_totals
 from geesim.realdata.result import Fit
-from geesim.realdata.visits import RULES
 
 Names = str | Sequence[str]
 

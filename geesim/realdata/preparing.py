@@ -12,14 +12,14 @@ from geesim.core.formulas import pair_variables, variables
 from geesim.estimators import METHODS
 from geesim.realdata.accounting import Account, account
 from geesim.realdata.arranging import Long, in_panels, sort_rows, with_absent_visits, without_unused_levels
-from geesim.realdata.columns import Coded, Columns, cell_text
-from geesim.realdata.covariates import read_case_weights, read_covariate, value_labels
-from geesim.realdata.identifiers import clusters_of
-from geesim.realdata.outcomes import Outcome, read_outcome
-from geesim.realdata.reading import Reading, simplified
+from geesim.realdata.coding.columns import Coded, Columns, cell_text
+from geesim.realdata.coding.covariates import read_case_weights, read_covariate, value_labels
+from geesim.realdata.coding.identifiers import clusters_of
+from geesim.realdata.coding.outcomes import Outcome, read_outcome
+from geesim.realdata.coding.reshaping import require_columns
+from geesim.realdata.coding.visits import Visits, read_visits
+from geesim.realdata.files.reading import Reading, simplified
 from geesim.realdata.request import Request
-from geesim.realdata.reshaping import require_columns
-from geesim.realdata.visits import Visits, read_visits
 
 
 @dataclass(frozen=True)

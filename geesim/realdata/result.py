@@ -17,11 +17,11 @@ from geesim.core.text import number_text
 from geesim.estimators import build
 from geesim.estimators.gee import GEE
 from geesim.estimators.mean import Margins
-from geesim.realdata import assessment, display, prediction, remarks, weighting
-from geesim.realdata.identifiers import identify
-from geesim.realdata.inference import chi_square, hypotheses, intervals, linear
+from geesim.realdata.coding.identifiers import identify
+from geesim.realdata.files.reading import Data
 from geesim.realdata.preparing import Prepared
-from geesim.realdata.reading import Data
+from geesim.realdata.questions import assessment, display, prediction, remarks, weighting
+from geesim.realdata.questions.inference import chi_square, hypotheses, intervals, linear
 from geesim.realdata.request import Request
 from geesim.results.measures import critical_value
 

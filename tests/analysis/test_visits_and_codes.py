@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 import geesim
 from geesim import InputError
-from geesim.realdata.visits import odd_times
+from geesim.realdata.coding.visits import odd_times
 from support import AT_RANDOM, frame
 
 DATA = frame(clusters=60).rename(columns={"cluster": "id", "visit": "v"})

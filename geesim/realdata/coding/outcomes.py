@@ -14,7 +14,7 @@ from geesim.core.formulas.expressions import evaluating, value_of
 from geesim.core.formulas.syntax import show
 from geesim.core.formulas.terms import names_in
 from geesim.core.formulas.values import Context, Varying
-from geesim.realdata.columns import Columns, cell_text, position, recoded, some
+from geesim.realdata.coding.columns import Columns, cell_text, position, recoded, some
 from geesim.realdata.request import Request
 
 MOST_LEVELS = 31

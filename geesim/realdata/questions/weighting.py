@@ -10,9 +10,9 @@ from geesim.core.history import as_covariate
 from geesim.estimators import Fits, Method
 from geesim.estimators.covariance import outer_sum
 from geesim.estimators.dropout import DropoutFit, DropoutModel
-from geesim.realdata import prediction
-from geesim.realdata.inference import intervals
 from geesim.realdata.preparing import Prepared
+from geesim.realdata.questions import prediction
+from geesim.realdata.questions.inference import intervals
 
 _UNWEIGHTED = "this fit has no weights; give it a `dropout` model."
 

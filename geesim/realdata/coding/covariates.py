@@ -9,11 +9,11 @@ from geesim.core.arrays import Array
 from geesim.core.batch import ValueLabels
 from geesim.core.errors import InputError
 from geesim.core.formulas.values import level_key
-from geesim.realdata import dates
-from geesim.realdata.columns import Coded, Columns, position, recoded
-from geesim.realdata.outcomes import Outcome
+from geesim.realdata.coding import dates
+from geesim.realdata.coding.columns import Coded, Columns, position, recoded
+from geesim.realdata.coding.outcomes import Outcome
+from geesim.realdata.coding.visits import Visits
 from geesim.realdata.request import Request
-from geesim.realdata.visits import Visits
 
 
 def read_covariate(

@@ -10,8 +10,8 @@ import pandas as pd
 
 from geesim.core.arrays import Array
 from geesim.core.errors import InputError
-from geesim.realdata import dates
-from geesim.realdata.columns import Coded, Columns, cell_text, natural, position, recoded, some
+from geesim.realdata.coding import dates
+from geesim.realdata.coding.columns import Coded, Columns, cell_text, natural, position, recoded, some
 
 RULES = ("within", "distinct")
 

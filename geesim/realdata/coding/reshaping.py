@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from geesim.core.errors import InputError, unknown
-from geesim.realdata.columns import Columns, cell_text, is_numeric, some
-from geesim.realdata.reading import simplified
+from geesim.realdata.coding.columns import Columns, cell_text, is_numeric, some
+from geesim.realdata.files.reading import simplified
 
 _SUMMARY = re.compile(
     r"((grand|sub|overall|.+) ?-?)?totals?( .*)?|sums?|summe|gesamt|overall|all|means?|average|avg|median|count|"

@@ -11,8 +11,8 @@ import pandas as pd
 from geesim.core.arrays import Array
 from geesim.core.errors import InputError
 from geesim.core.text import comparable, number_text
-from geesim.realdata.codes import stray_codes
-from geesim.realdata.columns import Columns, cell_text, is_numeric
+from geesim.realdata.coding.codes import stray_codes
+from geesim.realdata.coding.columns import Columns, cell_text, is_numeric
 
 
 def identify(columns: Columns, name: str) -> tuple[Array, Any]:

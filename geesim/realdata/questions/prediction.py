@@ -10,10 +10,10 @@ from geesim.core.arrays import Array, join
 from geesim.core.batch import Covariates
 from geesim.core.errors import InputError
 from geesim.estimators.mean import MeanModel
-from geesim.realdata.columns import Columns, position, recoded
-from geesim.realdata.covariates import in_levels
+from geesim.realdata.coding.columns import Columns, position, recoded
+from geesim.realdata.coding.covariates import in_levels
+from geesim.realdata.files.reading import Data, as_table
 from geesim.realdata.preparing import Prepared
-from geesim.realdata.reading import Data, as_table
 
 
 def new_covariates(

@@ -16,9 +16,9 @@ from geesim.core.arrays import Array
 from geesim.core.errors import InputError, unknown
 from geesim.core.formulas.values import level_key
 from geesim.core.text import LIKE_A_FORMULA, comparable, number_text
-from geesim.realdata import dates
-from geesim.realdata.codes import labelled_codes, refuse_labelled, stray_codes
-from geesim.realdata.reading import Reading, simplified
+from geesim.realdata.coding import dates
+from geesim.realdata.coding.codes import labelled_codes, refuse_labelled, stray_codes
+from geesim.realdata.files.reading import Reading, simplified
 
 MOST_CATEGORIES = 200
 

@@ -12,7 +12,7 @@ from geesim.core.errors import InputError
 from geesim.core.status import Status
 from geesim.estimators import Method
 from geesim.estimators.mean import Margins
-from geesim.realdata.inference import chi_square
+from geesim.realdata.questions.inference import chi_square
 
 
 def qic(method: Method, margins: Sequence[Margins], V: Array, scale: float) -> pd.Series:

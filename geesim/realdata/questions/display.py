@@ -6,8 +6,8 @@ from collections.abc import Mapping, Sequence
 import pandas as pd
 
 from geesim.estimators import Method
+from geesim.realdata.coding.visits import Visits
 from geesim.realdata.preparing import Prepared
-from geesim.realdata.visits import Visits
 
 
 def frame_text(frame: pd.DataFrame) -> str:

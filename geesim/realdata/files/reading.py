@@ -18,9 +18,9 @@ import pandas as pd
 
 from geesim.core.errors import InputError, choose
 from geesim.core.text import decode, read_bytes
-from geesim.realdata import r_files, workbooks
-from geesim.realdata.codes import Declared
-from geesim.realdata.dates import ORDERS
+from geesim.realdata.coding.codes import Declared
+from geesim.realdata.coding.dates import ORDERS
+from geesim.realdata.files import r_files, workbooks
 
 Data: TypeAlias = pd.DataFrame | str | os.PathLike[str]
 
