@@ -2,15 +2,15 @@
 
 from geesim.core.batch import Layout
 from geesim.core.errors import choose
-from geesim.estimators.efficient import Efficient
-from geesim.estimators.gee import GEE, WeightedGEE
-from geesim.estimators.gee2 import GEE2
 from geesim.estimators.method import Fits, Method
-from geesim.estimators.options import Estimator
-from geesim.estimators.orthogonalized import ALR, ORTH
+from geesim.estimators.methods.efficient import Efficient
+from geesim.estimators.methods.gee import GEE, WeightedGEE
+from geesim.estimators.methods.gee2 import GEE2
+from geesim.estimators.methods.orth import ALR, ORTH
+from geesim.estimators.methods.pairwise_likelihood import PairwiseLikelihood
+from geesim.estimators.methods.transition import Transition
 from geesim.estimators.pair_method import Lipsitz, Prentice
-from geesim.estimators.pairwise_likelihood import PairwiseLikelihood
-from geesim.estimators.transition import Transition
+from geesim.estimators.settings import Estimator
 
 __all__ = ["METHODS", "Estimator", "Fits", "Method", "build"]
 

@@ -14,9 +14,9 @@ from geesim.core.families import FAMILIES, LINKS
 from geesim.core.formulas import Formula
 from geesim.core.linalg import predict, solve
 from geesim.core.status import Status, first_failure, flag
-from geesim.estimators.clusters import Clusters
-from geesim.estimators.equations import Term, normal_equations
-from geesim.estimators.grouping import flatten
+from geesim.estimators.collapsed.clusters import Clusters
+from geesim.estimators.collapsed.grouping import flatten
+from geesim.estimators.equations.terms import Term, normal_equations
 
 
 @dataclass(frozen=True)

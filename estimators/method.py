@@ -15,16 +15,16 @@ from geesim.core.families import FAMILIES
 from geesim.core.formulas import Formula
 from geesim.core.pairs import PairMoments
 from geesim.core.status import Status, first_failure
-from geesim.estimators import affordable
-from geesim.estimators.clusters import Clusters, collapse, find_patterns
-from geesim.estimators.covariance import CORRECTIONS, Contributions, sandwich
-from geesim.estimators.dropout import DropoutFit, DropoutModel
-from geesim.estimators.equations import Equations, Term, add_up
-from geesim.estimators.exchangeable_sums import exchangeable_equations
+from geesim.estimators.collapsed import affordable
+from geesim.estimators.collapsed.clusters import Clusters, collapse, find_patterns
+from geesim.estimators.dropout.model import DropoutFit, DropoutModel
+from geesim.estimators.dropout.risk_sets import before_first_gap
+from geesim.estimators.equations.sandwich import CORRECTIONS, Contributions, sandwich
+from geesim.estimators.equations.solver import Problem, Root, newton_step, solve
+from geesim.estimators.equations.terms import Equations, Term, add_up
 from geesim.estimators.mean import Margins, MeanModel
-from geesim.estimators.options import Estimator
-from geesim.estimators.risk import before_first_gap
-from geesim.estimators.solver import Problem, Root, newton_step, solve
+from geesim.estimators.settings import Estimator
+from geesim.estimators.working.exchangeable_sums import exchangeable_equations
 
 
 @dataclass(frozen=True)

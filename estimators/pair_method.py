@@ -17,16 +17,18 @@ from geesim.core.errors import InputError
 from geesim.core.formulas import pair_variables
 from geesim.core.pairs import PairMoments
 from geesim.core.status import Status, first_failure
-from geesim.estimators import affordable, mmee, precision
-from geesim.estimators.association import AssociationModel, Tables, association_text
-from geesim.estimators.covariance import Contributions
-from geesim.estimators.equations import Term, add_up
-from geesim.estimators.grouping import flatten
+from geesim.estimators.association import mmee
+from geesim.estimators.association.counts import Paired, pair_up
+from geesim.estimators.association.model import AssociationModel, Tables, association_text
+from geesim.estimators.collapsed import affordable
+from geesim.estimators.collapsed.grouping import flatten
+from geesim.estimators.equations.sandwich import Contributions
+from geesim.estimators.equations.solver import Problem, Root
+from geesim.estimators.equations.terms import Term, add_up
 from geesim.estimators.mean import Margins
 from geesim.estimators.method import Evaluation, Method, Setting
-from geesim.estimators.options import Estimator
-from geesim.estimators.paired import Paired, pair_up
-from geesim.estimators.solver import Problem, Root
+from geesim.estimators.settings import Estimator
+from geesim.estimators.working import inverse as precision
 
 Slopes = tuple[Array | float, Array | float]
 

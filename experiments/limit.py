@@ -13,7 +13,7 @@ from geesim.core.arrays import Array
 from geesim.core.batch import Panel
 from geesim.core.errors import InputError, StudyWarning
 from geesim.core.status import MEANINGS, Status
-from geesim.estimators.limits import large_sample
+from geesim.estimators.large_sample import large_sample
 from geesim.experiments.analyses import BuiltIn, PlugIn
 from geesim.experiments.plan import make_plan
 from geesim.experiments.scenario import Scenario, prepared

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 from geesim.core.settings import Number, Settings
-from geesim.estimators.options import Estimator
+from geesim.estimators.settings import Estimator
 from geesim.generators.options import DataSettings
 
 MOST_REPLICATES = 100_000_000

@@ -16,7 +16,7 @@ from geesim.core.formulas import find_name
 from geesim.core.formulas.terms import read
 from geesim.core.linalg import exact_coefficients
 from geesim.estimators import METHODS, Method
-from geesim.estimators.transition import Transition
+from geesim.estimators.methods.transition import Transition
 from geesim.experiments.options import Estimand
 from geesim.generators import Process
 

@@ -11,7 +11,7 @@ from geesim.core.arrays import Array
 from geesim.core.batch import Layout, Panel
 from geesim.core.mixtures import MIXTURES
 from geesim.core.pairs import joint_from_correlation, joint_from_odds_ratio, log_odds_ratio_from_joint
-from geesim.estimators.limits import large_sample
+from geesim.estimators.large_sample import large_sample
 
 MEAN, SIZES = 0.2, (5, 25)
 # Fine near zero, where Madsen's curves move fast.

@@ -10,7 +10,7 @@ from geesim import datasets
 from geesim.core.arrays import Array
 from geesim.core.classes import pair_index
 from geesim.core.mixtures import MIXTURES
-from geesim.estimators.association import Tables
+from geesim.estimators.association.model import Tables
 from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.experiments.published.qaqish_efficiency import efficiencies
 from geesim.realdata import fit

@@ -15,8 +15,8 @@ from geesim.core.errors import InputError, StudyWarning, choose
 from geesim.core.status import MEANINGS, Status
 from geesim.core.text import number_text
 from geesim.estimators import build
-from geesim.estimators.gee import GEE
 from geesim.estimators.mean import Margins
+from geesim.estimators.methods.gee import GEE
 from geesim.realdata.coding.identifiers import identify
 from geesim.realdata.files.reading import Data
 from geesim.realdata.preparing import Prepared

@@ -9,8 +9,8 @@ from scipy.special import expit
 
 import geesim
 from geesim.core.batch import Batch
-from geesim.estimators.limits import large_sample
-from geesim.estimators.nonignorable import offset
+from geesim.estimators.dropout.nonignorable import offset
+from geesim.estimators.large_sample import large_sample
 from geesim.generators.law import sequences
 from support import ARM, AT_RANDOM, frame, log_or, method, process, simulate
 

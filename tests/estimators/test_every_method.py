@@ -13,7 +13,7 @@ from geesim.core.arrays import diagonal, select
 from geesim.core.batch import Batch
 from geesim.core.status import Status
 from geesim.estimators import METHODS
-from geesim.estimators.limits import large_sample
+from geesim.estimators.large_sample import large_sample
 from support import ARM, AT_RANDOM, DOSE, figures, frame, log_or, method, ordinal, process, simulate, study
 
 ORDER_FREE = [

@@ -8,8 +8,8 @@ from scipy.special import expit
 
 import geesim
 from geesim.core.mixtures import MIXTURES
-from geesim.estimators.gee2 import _subsets, working_moments
-from geesim.estimators.lambdas import exchangeable_lambda
+from geesim.estimators.association.lambdas import exchangeable_lambda
+from geesim.estimators.methods.gee2 import _subsets, working_moments
 from support import frame, log_or
 
 UNEQUAL = {"clusters": 45, "size": [1, 2, 4, 5], "missed": {"missing": 0.1}, "log_odds_ratio": log_or()}

@@ -8,8 +8,8 @@ from geesim.core.arrays import Array
 from geesim.core.errors import InputError
 from geesim.core.history import as_covariate
 from geesim.estimators import Fits, Method
-from geesim.estimators.covariance import outer_sum
-from geesim.estimators.dropout import DropoutFit, DropoutModel
+from geesim.estimators.dropout.model import DropoutFit, DropoutModel
+from geesim.estimators.equations.sandwich import outer_sum
 from geesim.realdata.preparing import Prepared
 from geesim.realdata.questions import prediction
 from geesim.realdata.questions.inference import intervals

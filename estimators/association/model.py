@@ -13,7 +13,7 @@ from geesim.core.formulas import PairFormula
 from geesim.core.linalg import exact_coefficients, predict
 from geesim.core.pairs import PairMoments, joint_from_correlation, joint_from_odds_ratio
 from geesim.core.status import Status, first_failure, flag
-from geesim.estimators.options import Estimator
+from geesim.estimators.settings import Estimator
 
 LARGEST_LOG_ODDS_RATIO = 15.0
 _PREFIXES = {"log-odds-ratio": "log_or", "correlation": "rho", "fisher-z": "fisher_z"}

@@ -14,7 +14,7 @@ import numpy as np
 from geesim.core.arrays import Array, distinct, expand, gather
 from geesim.core.batch import Covariates, Panel
 from geesim.core.classes import at_members, classify
-from geesim.estimators.grouping import Grouping
+from geesim.estimators.collapsed.grouping import Grouping
 
 
 @dataclass(frozen=True)

@@ -11,16 +11,16 @@ from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
 from geesim.core.pairs import PairMoments
 from geesim.core.status import Status, first_failure
-from geesim.estimators import affordable
-from geesim.estimators.clusters import Clusters
-from geesim.estimators.equations import Equations
-from geesim.estimators.exchangeable_sums import exchangeable_equations
+from geesim.estimators.collapsed import affordable
+from geesim.estimators.collapsed.clusters import Clusters
+from geesim.estimators.equations.solver import Root, solve
+from geesim.estimators.equations.terms import Equations
 from geesim.estimators.mean import Margins, average_weight
 from geesim.estimators.method import Evaluation, Method, Setting
-from geesim.estimators.options import Estimator
-from geesim.estimators.products import residual_products
-from geesim.estimators.solver import Root, solve
-from geesim.estimators.working import STRUCTURES, Exchangeable, Independence
+from geesim.estimators.settings import Estimator
+from geesim.estimators.working.exchangeable_sums import exchangeable_equations
+from geesim.estimators.working.moments import residual_products
+from geesim.estimators.working.structures import STRUCTURES, Exchangeable, Independence
 
 # What is tried in turn for an ordinal fit that fails even with rescaled blocks.
 SHRINKAGES = (0.9, 0.7, 0.4)

@@ -7,7 +7,7 @@ import numpy as np
 
 from geesim.core.arrays import Array, expand
 from geesim.core.compiled import kernel
-from geesim.estimators.clusters import Clusters
+from geesim.estimators.collapsed.clusters import Clusters
 
 
 @dataclass(frozen=True)

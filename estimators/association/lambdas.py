@@ -6,7 +6,7 @@ import numpy as np
 
 from geesim.core.arrays import Array, ratio
 from geesim.core.mixtures import Mixture
-from geesim.estimators.association import Tables
+from geesim.estimators.association.model import Tables
 from geesim.estimators.pair_method import Fitted
 
 

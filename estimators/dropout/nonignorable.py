@@ -13,8 +13,8 @@ from scipy.special import expit
 
 from geesim.core import linalg
 from geesim.core.arrays import Array, transpose
-from geesim.estimators.logistic import Logistic, logistic
-from geesim.estimators.risk import RiskSet
+from geesim.estimators.dropout.logistic import Logistic, logistic
+from geesim.estimators.dropout.risk_sets import RiskSet
 
 
 def offset(eta: Array, mu: Array, alpha_1: float) -> Array:

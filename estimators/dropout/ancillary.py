@@ -6,8 +6,8 @@ import numpy as np
 
 from geesim.core import linalg
 from geesim.core.arrays import Array, expand, join, ratio, transpose
-from geesim.estimators.logistic import conditioned, least_squares_sums, logistic
-from geesim.estimators.risk import RiskSet, onward_totals
+from geesim.estimators.dropout.logistic import conditioned, least_squares_sums, logistic
+from geesim.estimators.dropout.risk_sets import RiskSet, onward_totals
 
 
 def expected_residuals(

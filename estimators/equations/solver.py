@@ -9,7 +9,7 @@ import numpy as np
 from geesim.core import linalg
 from geesim.core.arrays import Array, select, transpose
 from geesim.core.status import Status, first_failure, flag
-from geesim.estimators.equations import Equations
+from geesim.estimators.equations.terms import Equations
 
 Data = TypeVar("Data")
 

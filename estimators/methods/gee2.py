@@ -10,12 +10,12 @@ from geesim.core.arrays import Array
 from geesim.core.batch import Layout
 from geesim.core.errors import InputError
 from geesim.core.status import Status, first_failure, flag
-from geesim.estimators import precision
-from geesim.estimators.equations import Term
+from geesim.estimators.association.counts import Paired
+from geesim.estimators.equations.terms import Term
 from geesim.estimators.method import Evaluation, Setting
-from geesim.estimators.options import Estimator
 from geesim.estimators.pair_method import Fitted, PairMethod
-from geesim.estimators.paired import Paired
+from geesim.estimators.settings import Estimator
+from geesim.estimators.working import inverse as precision
 
 LARGEST_CLUSTER = 12
 

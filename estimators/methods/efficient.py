@@ -11,16 +11,16 @@ from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
 from geesim.core.formulas import Formula, variables
 from geesim.core.status import Status, first_failure, flag
-from geesim.estimators import precision
-from geesim.estimators.ancillary import expected_residuals
-from geesim.estimators.clusters import Clusters
-from geesim.estimators.dropout import DropoutFit, DropoutModel, tolerance
-from geesim.estimators.gee import WeightedGEE
-from geesim.estimators.logistic import conditioned
+from geesim.estimators.collapsed.clusters import Clusters
+from geesim.estimators.dropout.ancillary import expected_residuals
+from geesim.estimators.dropout.logistic import conditioned
+from geesim.estimators.dropout.model import DropoutFit, DropoutModel, tolerance
+from geesim.estimators.dropout.risk_sets import along_visits, as_planned
+from geesim.estimators.equations.solver import Root
 from geesim.estimators.method import Evaluation, Fits, Method, Setting
-from geesim.estimators.options import Estimator
-from geesim.estimators.risk import along_visits, as_planned
-from geesim.estimators.solver import Root
+from geesim.estimators.methods.gee import WeightedGEE
+from geesim.estimators.settings import Estimator
+from geesim.estimators.working import inverse as precision
 
 CYCLES = 50
 MOST_VISITS = 60

@@ -11,7 +11,7 @@ import numpy as np
 from geesim.core import linalg
 from geesim.core.arrays import Array, expand, select, transpose
 from geesim.core.families import LINKS
-from geesim.estimators.equations import normal_equations
+from geesim.estimators.equations.terms import normal_equations
 
 
 @dataclass(frozen=True)

@@ -11,14 +11,15 @@ from geesim.core.errors import InputError
 from geesim.core.mixtures import MIXTURES
 from geesim.core.pairs import pair_cells
 from geesim.core.status import Status, first_failure, flag
-from geesim.estimators import lambdas, precision
-from geesim.estimators.association import Tables
-from geesim.estimators.covariance import Contributions
-from geesim.estimators.equations import normal_equations
+from geesim.estimators.association import lambdas
+from geesim.estimators.association.model import Tables
+from geesim.estimators.equations.sandwich import Contributions
+from geesim.estimators.equations.solver import Root, solve
+from geesim.estimators.equations.terms import normal_equations
 from geesim.estimators.method import Evaluation, Setting
-from geesim.estimators.options import Estimator
 from geesim.estimators.pair_method import Fitted, PairMethod, Slopes
-from geesim.estimators.solver import Root, solve
+from geesim.estimators.settings import Estimator
+from geesim.estimators.working import inverse as precision
 
 
 class ALR(PairMethod):

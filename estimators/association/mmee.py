@@ -11,9 +11,9 @@ from geesim.core import linalg
 from geesim.core.arrays import Array
 from geesim.core.batch import Panel
 from geesim.core.status import Status, flag
-from geesim.estimators.equations import Term, record_breads
+from geesim.estimators.association.counts import Paired
+from geesim.estimators.equations.terms import Term, record_breads
 from geesim.estimators.mean import Margins
-from geesim.estimators.paired import Paired
 
 
 def order_sums(panel: Panel, classes: Array, width: int) -> tuple[Array, Array]:

@@ -8,12 +8,12 @@ from geesim.core.arrays import Array
 from geesim.core.batch import Layout
 from geesim.core.errors import InputError
 from geesim.core.status import first_failure
-from geesim.estimators.equations import Term
-from geesim.estimators.grouping import Grouping
+from geesim.estimators.association.counts import Paired
+from geesim.estimators.collapsed.grouping import Grouping
+from geesim.estimators.equations.terms import Term
 from geesim.estimators.method import Evaluation, Setting
-from geesim.estimators.options import Estimator
 from geesim.estimators.pair_method import Fitted, PairMethod
-from geesim.estimators.paired import Paired
+from geesim.estimators.settings import Estimator
 
 # Whether the scores for beta and for alpha are divided by n - 1.
 _DIVIDED = {"kuk-nott": (True, False), "le-cessie": (True, True), "unweighted": (False, False)}

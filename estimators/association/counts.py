@@ -6,8 +6,8 @@ import numpy as np
 
 from geesim.core.arrays import Array, expand
 from geesim.core.classes import pair_index
-from geesim.estimators.association import AssociationModel
-from geesim.estimators.clusters import Clusters
+from geesim.estimators.association.model import AssociationModel
+from geesim.estimators.collapsed.clusters import Clusters
 
 
 @dataclass(frozen=True)

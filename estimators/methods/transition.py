@@ -8,8 +8,8 @@ from geesim.core.batch import Batch, Layout, Panel
 from geesim.core.errors import InputError
 from geesim.core.formulas import Formula, variables
 from geesim.core.history import as_covariate, as_learnt, from_visit, lag_names, learn_with_outcomes
-from geesim.estimators.gee import GEE
-from geesim.estimators.options import Estimator
+from geesim.estimators.methods.gee import GEE
+from geesim.estimators.settings import Estimator
 
 
 class Transition(GEE):

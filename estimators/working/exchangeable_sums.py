@@ -15,7 +15,7 @@ import numpy as np
 from geesim.core.arrays import Array
 from geesim.core.compiled import kernel
 from geesim.core.status import Status, first_failure, flag
-from geesim.estimators.equations import Equations
+from geesim.estimators.equations.terms import Equations
 from geesim.estimators.mean import Margins
 
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from geesim.core import linalg
 from geesim.core.arrays import Array, diagonal, transpose
-from geesim.estimators.equations import Term, record_breads
+from geesim.estimators.equations.terms import Term, record_breads
 
 
 def _kauermann_carroll(u: Array, own: Array, bread: Array) -> Array:

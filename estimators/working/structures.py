@@ -16,10 +16,10 @@ from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
 from geesim.core.linalg import invert, positive_definite
 from geesim.core.status import Status, first_failure, flag
-from geesim.estimators import precision
 from geesim.estimators.mean import Margins
-from geesim.estimators.options import Estimator
-from geesim.estimators.products import Products
+from geesim.estimators.settings import Estimator
+from geesim.estimators.working import inverse as precision
+from geesim.estimators.working.moments import Products
 
 LARGEST_UNSTRUCTURED = 100
 

@@ -19,10 +19,10 @@ from geesim.core.families import FAMILIES, LINKS
 from geesim.core.formulas import variables
 from geesim.core.history import as_covariate, as_learnt, from_visit, learn_with_outcomes
 from geesim.core.status import Status, flag
-from geesim.estimators.covariance import Contributions, outer_sum
-from geesim.estimators.logistic import Logistic, conditioned, logistic
-from geesim.estimators.nonignorable import offset_fit
-from geesim.estimators.risk import RiskSet, along_visits, kinds, places, risk_sets
+from geesim.estimators.dropout.logistic import Logistic, conditioned, logistic
+from geesim.estimators.dropout.nonignorable import offset_fit
+from geesim.estimators.dropout.risk_sets import RiskSet, along_visits, kinds, places, risk_sets
+from geesim.estimators.equations.sandwich import Contributions, outer_sum
 
 LARGEST_SATURATED = 2048
 

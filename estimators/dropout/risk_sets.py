@@ -8,7 +8,7 @@ import numpy as np
 
 from geesim.core.arrays import Array, distinct, expand, gather, join, ratio
 from geesim.core.batch import Panel
-from geesim.estimators.grouping import Grouping, sum_of_rows
+from geesim.estimators.collapsed.grouping import Grouping, sum_of_rows
 
 
 @dataclass(frozen=True)

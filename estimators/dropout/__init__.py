@@ -1,0 +1,1 @@
+"""Models for leaving a study, and the weights that they give."""

@@ -1,0 +1,1 @@
+"""Estimating functions as sums of terms, their solver, and their sandwich."""

@@ -1,0 +1,1 @@
+"""The methods, one to a file. `geesim.estimators.METHODS` names them."""

@@ -1,0 +1,1 @@
+"""Working correlations: their structures, their moment estimators and their inverses."""
