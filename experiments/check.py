@@ -14,8 +14,8 @@ from geesim.experiments.plan import make_plan
 from geesim.experiments.scenario import Scenario, prepared
 from geesim.experiments.study import Study, specifications
 from geesim.generators import Process
-from geesim.generators.custom import Custom
-from geesim.generators.law import score_sd
+from geesim.generators.laws.custom import Custom
+from geesim.generators.laws.law import score_sd
 from geesim.results.summary import with_factors
 
 COLUMNS = ("quantity", "visit", "requested_min", "requested_max", "attained_min", "attained_max")

@@ -6,7 +6,7 @@ from pydantic import Field
 
 from geesim.core.settings import Number, Settings
 from geesim.estimators.settings import Estimator
-from geesim.generators.options import DataSettings
+from geesim.generators.settings import DataSettings
 
 MOST_REPLICATES = 100_000_000
 MOST_SCENARIOS = 10_000

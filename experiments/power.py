@@ -18,7 +18,7 @@ from geesim.experiments.plan import make_plan
 from geesim.experiments.progress import progress_bar
 from geesim.experiments.scenario import Scenario, prepared
 from geesim.experiments.study import Specification, Study, specifications
-from geesim.generators.options import MOST_OBSERVATIONS
+from geesim.generators.settings import MOST_OBSERVATIONS
 from geesim.results import measures
 from geesim.results.summary import Replicates, with_factors
 

@@ -11,7 +11,7 @@ from scipy.special import gammaln
 
 from geesim.core.arrays import Array, distinct, gather, squeeze_constant, whole_if_possible
 from geesim.core.errors import InputError
-from geesim.generators.options import MOST_OBSERVATIONS, Covariate, DesignSettings, RandomSize
+from geesim.generators.settings import MOST_OBSERVATIONS, Covariate, DesignSettings, RandomSize
 
 _RESERVED = ("cluster", "visit", "y", "previous", "current", "mean", "Intercept")
 

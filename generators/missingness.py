@@ -11,7 +11,7 @@ from geesim.core.arrays import Array
 from geesim.core.batch import Layout, Panel
 from geesim.core.errors import InputError
 from geesim.core.history import from_visit, learn_with_outcomes
-from geesim.generators.options import Mechanism
+from geesim.generators.settings import Mechanism
 
 
 class Hazard:

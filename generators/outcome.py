@@ -12,15 +12,15 @@ from geesim.core.classes import pair_index
 from geesim.core.errors import InfeasibleError, InputError, choose, located
 from geesim.core.families import LINKS
 from geesim.core.formulas import Formula, PairFormula, pair_variables, variables
-from geesim.generators.conditional_linear import ConditionalLinear
-from geesim.generators.custom import Custom
 from geesim.generators.design import Design, Rows
-from geesim.generators.exchangeable import BetaBinomial, Madsen, MorelNeerchal
-from geesim.generators.gange import Gange
-from geesim.generators.higher_moments import Bahadur, FromMoments
-from geesim.generators.law import LARGEST_TABLE, Law, Target
-from geesim.generators.normal import Copula, ThresholdedNormal
-from geesim.generators.options import Correlation, OutcomeSettings
+from geesim.generators.laws.conditional_linear import ConditionalLinear
+from geesim.generators.laws.custom import Custom
+from geesim.generators.laws.exchangeable import BetaBinomial, Madsen, MorelNeerchal
+from geesim.generators.laws.gange import Gange
+from geesim.generators.laws.higher_moments import Bahadur, FromMoments
+from geesim.generators.laws.law import LARGEST_TABLE, Law, Target
+from geesim.generators.laws.normal import Copula, ThresholdedNormal
+from geesim.generators.settings import Correlation, OutcomeSettings
 
 MOST_PAIRS = 10_000_000
 MOST_CELLS = 20_000_000

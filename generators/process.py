@@ -17,14 +17,14 @@ from geesim.core.errors import InputError, located
 from geesim.core.formulas.functions import LEARNT
 from geesim.core.formulas.terms import read
 from geesim.core.pairs import PairMoments
-from geesim.generators.custom import Custom
 from geesim.generators.design import Design, Rows
-from geesim.generators.exchangeable import Exchangeable
-from geesim.generators.law import Law, sequences
+from geesim.generators.laws.custom import Custom
+from geesim.generators.laws.exchangeable import Exchangeable
+from geesim.generators.laws.law import Law, sequences
 from geesim.generators.missingness import Hazard
-from geesim.generators.options import DataSettings, Mechanism
 from geesim.generators.outcome import Outcome
 from geesim.generators.records import Records, count_records, list_records
+from geesim.generators.settings import DataSettings, Mechanism
 from geesim.generators.statistics import Population
 
 # Stored runs are extended with the same random numbers, so a change to anything that this scheme describes, or to the

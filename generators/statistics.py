@@ -9,7 +9,7 @@ from geesim.core.arrays import Array, distinct
 from geesim.core.batch import Panel, Sampler, member_rows
 from geesim.core.errors import InputError
 from geesim.generators.design import Design
-from geesim.generators.options import Covariate
+from geesim.generators.settings import Covariate
 
 MOST_POINTS = 2**20
 POINTS = 13_860  # for one covariate; equal shares of up to 7 parts fall between two points

@@ -17,7 +17,7 @@ from geesim.estimators import METHODS, Estimator
 from geesim.experiments import options as study_options
 from geesim.experiments.jobs import Jobs
 from geesim.generators import GENERATORS
-from geesim.generators import options as data_options
+from geesim.generators import settings as data_options
 from geesim.results import measures
 
 ROOT = Path(__file__).parents[1]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from geesim.experiments.published.base import Printed, Published, Reproduction
-from geesim.generators.law import sequences
+from geesim.generators.laws.law import sequences
 from geesim.results.comparison import Ours
 from geesim.results.measures import Z_95
 from geesim.results.tables import Table

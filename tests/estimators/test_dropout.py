@@ -11,7 +11,7 @@ import geesim
 from geesim.core.batch import Batch
 from geesim.estimators.dropout.nonignorable import offset
 from geesim.estimators.large_sample import large_sample
-from geesim.generators.law import sequences
+from geesim.generators.laws.law import sequences
 from support import ARM, AT_RANDOM, frame, log_or, method, process, simulate
 
 

@@ -9,7 +9,7 @@ from scipy.special import expit, logit, ndtri
 
 from geesim import InfeasibleError, InputError
 from geesim.core.pairs import PairMoments
-from geesim.generators.law import moments_of, sequences
+from geesim.generators.laws.law import moments_of, sequences
 from support import DOSE, chi_square_p, log_or, ordinal, process
 
 FLAT = {"mean": "arm", "coefficients": {"Intercept": -0.6, "arm": 0.4}}

@@ -18,7 +18,7 @@ from geesim.core.compiled import kernel
 from geesim.core.errors import InputError
 from geesim.core.pairs import correlation_from_joint, correlation_range, joint_from_correlation, joint_from_odds_ratio
 from geesim.generators.design import Rows
-from geesim.generators.options import OutcomeSettings
+from geesim.generators.settings import OutcomeSettings
 
 LARGEST_TABLE = 2**17
 

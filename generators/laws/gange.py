@@ -7,8 +7,8 @@ from geesim.core.classes import pair_index
 from geesim.core.compiled import kernel
 from geesim.core.errors import InputError
 from geesim.core.pairs import pair_cells
-from geesim.generators.law import Law, Target, sequences
-from geesim.generators.options import OutcomeSettings
+from geesim.generators.laws.law import Law, Target, sequences
+from geesim.generators.settings import OutcomeSettings
 
 SWEEPS = 3000
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.core.compiled import kernel
-from geesim.generators.law import Law, Target, correlation_factors, sequences
-from geesim.generators.options import OutcomeSettings
+from geesim.generators.laws.law import Law, Target, correlation_factors, sequences
+from geesim.generators.settings import OutcomeSettings
 
 
 class ConditionalLinear(Law):

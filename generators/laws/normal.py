@@ -10,9 +10,9 @@ from scipy.special import expit, ndtr, ndtri, owens_t
 from geesim.core.arrays import Array, distinct
 from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
-from geesim.generators.gange import fit_pairs
-from geesim.generators.law import Law, Target, correlation_factors, score_sd
-from geesim.generators.options import OutcomeSettings
+from geesim.generators.laws.gange import fit_pairs
+from geesim.generators.laws.law import Law, Target, correlation_factors, score_sd
+from geesim.generators.settings import OutcomeSettings
 
 
 def bivariate_normal(h: Array, k: Array, r: Array) -> Array:

@@ -8,8 +8,8 @@ import numpy as np
 from geesim.core.arrays import Array
 from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
-from geesim.generators.law import Law, Target, describe_negative_cell, sequences
-from geesim.generators.options import OutcomeSettings
+from geesim.generators.laws.law import Law, Target, describe_negative_cell, sequences
+from geesim.generators.settings import OutcomeSettings
 
 _INSTEAD = "use the generator 'conditional-linear'"
 

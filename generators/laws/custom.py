@@ -8,8 +8,8 @@ import numpy as np
 from geesim.core.arrays import Array
 from geesim.core.batch import Categories, as_frame
 from geesim.core.errors import InputError
-from geesim.generators.law import Law, Target
-from geesim.generators.options import OutcomeSettings
+from geesim.generators.laws.law import Law, Target
+from geesim.generators.settings import OutcomeSettings
 
 
 class Custom(Law):

@@ -8,8 +8,8 @@ from scipy.special import binom
 from geesim.core.arrays import Array
 from geesim.core.errors import InputError
 from geesim.core.mixtures import MIXTURES
-from geesim.generators.law import Law, Target, sequences
-from geesim.generators.options import OutcomeSettings
+from geesim.generators.laws.law import Law, Target, sequences
+from geesim.generators.settings import OutcomeSettings
 
 
 class Exchangeable(Law):

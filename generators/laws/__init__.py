@@ -1,0 +1,1 @@
+"""Joint laws of a cluster's complete outcomes. `geesim.generators.GENERATORS` names them."""
