@@ -198,7 +198,7 @@ def scaling() -> None:
     import psutil
     from distributed import Client, LocalCluster
 
-    from geesim.experiments import runner
+    from geesim.experiments.run import runner
 
     count = 800_000
     one, two = (

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from geesim import datasets
     from geesim.api.designing import catalogue, check, limit, new, power, sample, schema
     from geesim.api.running import job_script, merge, replicates, report, reproduce, run
-    from geesim.experiments.study import Study
+    from geesim.experiments.study.study import Study
     from geesim.realdata import Fit, fit, fit_strata, plot_sensitivity
 
 __version__ = VERSION
@@ -50,7 +50,7 @@ __all__ = [
 _HOMES = {
     "geesim.realdata": ("Fit", "fit", "fit_strata", "plot_sensitivity"),
     "geesim.api.designing": ("catalogue", "check", "limit", "new", "power", "sample", "schema"),
-    "geesim.experiments.study": ("Study",),
+    "geesim.experiments.study.study": ("Study",),
     "geesim.api.running": ("job_script", "merge", "replicates", "report", "reproduce", "run"),
 }
 

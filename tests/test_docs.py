@@ -14,8 +14,8 @@ import pytest
 from geesim.core.settings import Settings
 from geesim.core.status import MEANINGS
 from geesim.estimators import METHODS, Estimator
-from geesim.experiments import options as study_options
-from geesim.experiments.jobs import Jobs
+from geesim.experiments.run.batch_jobs import Jobs
+from geesim.experiments.study import settings as study_options
 from geesim.generators import GENERATORS
 from geesim.generators import settings as data_options
 from geesim.results import measures

@@ -9,8 +9,8 @@ from typing import Any, ClassVar
 
 import pandas as pd
 
-from geesim.experiments.scenario import Scenario, prepared
-from geesim.experiments.study import Specification, Study
+from geesim.experiments.scenario.scenario import Scenario, prepared
+from geesim.experiments.study.study import Specification, Study
 from geesim.results import comparison
 from geesim.results.comparison import Ours
 from geesim.results.manifest import ScenarioEntry

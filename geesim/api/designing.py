@@ -9,9 +9,10 @@ import pandas as pd
 from geesim.core.errors import InfeasibleError, InputError
 from geesim.core.status import MEANINGS
 from geesim.estimators import METHODS
-from geesim.experiments import options, published
-from geesim.experiments.scenario import prepared
-from geesim.experiments.study import StudyLike, as_study, specifications
+from geesim.experiments import published
+from geesim.experiments.scenario.scenario import prepared
+from geesim.experiments.study import settings as options
+from geesim.experiments.study.study import StudyLike, as_study, specifications
 from geesim.generators import GENERATORS
 from geesim.results.files import write_file
 
@@ -61,7 +62,7 @@ def check(study: StudyLike) -> pd.DataFrame:
         quantities are unequal sizes, the means, the association, the shares `missing`, and the run's `seconds` on one
         core and `megabytes` on disk. Ranges are over the covariate patterns. `attrs["notes"]` has remarks by scenario.
     """
-    from geesim.experiments import check
+    from geesim.experiments.planning import check
 
     return check.check(as_study(study))
 
@@ -90,7 +91,7 @@ def limit(study: StudyLike) -> pd.DataFrame:
     `empirical_se` is the estimator's true spread and `model_se` the limit of its standard error; they differ for a
     biased estimator. Where the law cannot be listed, a `StudyWarning` says why, or an `InputError` if nothing is left.
     """
-    from geesim.experiments import limit
+    from geesim.experiments.planning import limit
 
     return limit.limit(as_study(study))
 
@@ -114,6 +115,6 @@ def power(
     DataFrame
         The factors, `estimator, clusters, power, mcse, replicates, failed`, and `limit_clusters`, the starting value.
     """
-    from geesim.experiments import power
+    from geesim.experiments.planning import power
 
     return power.power(as_study(study, seed=seed), parameter, target, mcse, quiet=quiet)

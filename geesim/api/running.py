@@ -10,15 +10,15 @@ from typing import Any
 import pandas as pd
 
 from geesim.core.errors import InputError, RunError, StudyWarning, choose, located
-from geesim.experiments import merge as merging
 from geesim.experiments import published
-from geesim.experiments.first_release import load_manifest, misreading, refuse_to_extend
-from geesim.experiments.plan import Plan, Shard, make_plan, missing_work, without_scenarios
-from geesim.experiments.precision import Goal
-from geesim.experiments.reporting import Report, custom_measures
-from geesim.experiments.runner import complete, opened
-from geesim.experiments.study import StudyLike, as_study
-from geesim.experiments.workers import Placement, Workers
+from geesim.experiments.report.report import Report, custom_measures
+from geesim.experiments.run import merge as merging
+from geesim.experiments.run.first_release import load_manifest, misreading, refuse_to_extend
+from geesim.experiments.run.mcse_goal import Goal
+from geesim.experiments.run.plan import Plan, Shard, make_plan, missing_work, without_scenarios
+from geesim.experiments.run.runner import complete, opened
+from geesim.experiments.run.workers import Placement, Workers
+from geesim.experiments.study.study import StudyLike, as_study
 from geesim.results.manifest import FILE
 from geesim.results.store import Store
 
@@ -168,7 +168,7 @@ def default_folder(name: str) -> Path:
 
 def job_script(cluster: Folder, name: str = "study") -> str:
     """The script that a run with this cluster file would submit, but for the scheduler's address."""
-    from geesim.experiments.jobs import Jobs
+    from geesim.experiments.run.batch_jobs import Jobs
 
     return Jobs.load(Path(cluster)).script(name)
 

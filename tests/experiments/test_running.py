@@ -13,7 +13,7 @@ import statsmodels.formula.api as smf
 
 import geesim
 from geesim import InputError, RunError, StudyWarning
-from geesim.experiments import tasks
+from geesim.experiments.run import tasks
 from geesim.results.store import lock
 from support import (
     AT_RANDOM,

@@ -8,7 +8,7 @@ import pytest
 import geesim
 from geesim import InputError, StudyWarning
 from geesim.experiments import published
-from geesim.experiments.study import specifications
+from geesim.experiments.study.study import specifications
 from support import ARM, EXAMPLES, ROOT, figures, log_or, ordinal, study
 
 TEMPLATE = (ROOT / "experiments" / "template.toml").read_text()
@@ -123,7 +123,7 @@ def test_a_factor_that_nothing_reads_is_pointed_out():
 
 
 def truths(estimator, estimands=None, **changes):
-    from geesim.experiments.scenario import prepared
+    from geesim.experiments.scenario.scenario import prepared
 
     return (
         prepared(specifications(study({"E": estimator}, {"estimands": estimands or {}}, **changes))[0])

@@ -15,11 +15,11 @@ from geesim.core.batch import Batch
 from geesim.core.errors import InputError, choose, located
 from geesim.core.formulas import choose_name
 from geesim.estimators import Estimator
-from geesim.experiments import plugins
-from geesim.experiments.analyses import BuiltIn, Drawn, PlugIn
-from geesim.experiments.options import ScenarioSettings
-from geesim.experiments.study import Specification
-from geesim.experiments.truths import model_of
+from geesim.experiments.scenario.fitters import BuiltIn, Drawn, PlugIn
+from geesim.experiments.scenario.truths import model_of
+from geesim.experiments.study import plugins
+from geesim.experiments.study.settings import ScenarioSettings
+from geesim.experiments.study.study import Specification
 from geesim.generators import Process
 from geesim.generators.design import Design
 from geesim.results.blocks import Block, join_blocks

@@ -17,7 +17,7 @@ from pathlib import Path
 from typing import Any
 
 from geesim.core.errors import InputError, unknown
-from geesim.experiments.live_functions import uses
+from geesim.experiments.study.live_functions import uses
 
 # {"name": the function's, "module": its module's, "sources": {module: text}, and for a live function, "pickle", "uses"}
 Plugin = dict[str, Any]

@@ -76,7 +76,7 @@ class Workers(ExitStack):
         self._counted, self._count = -1.0, 0
         self._jobs = None
         if placement.cluster:
-            from geesim.experiments.jobs import Jobs
+            from geesim.experiments.run.batch_jobs import Jobs
 
             self._jobs = Jobs.load(Path(placement.cluster))
 

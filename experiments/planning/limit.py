@@ -14,10 +14,10 @@ from geesim.core.batch import Panel
 from geesim.core.errors import InputError, StudyWarning
 from geesim.core.status import MEANINGS, Status
 from geesim.estimators.large_sample import large_sample
-from geesim.experiments.analyses import BuiltIn, PlugIn
-from geesim.experiments.plan import make_plan
-from geesim.experiments.scenario import Scenario, prepared
-from geesim.experiments.study import Study, specifications
+from geesim.experiments.run.plan import make_plan
+from geesim.experiments.scenario.fitters import BuiltIn, PlugIn
+from geesim.experiments.scenario.scenario import Scenario, prepared
+from geesim.experiments.study.study import Study, specifications
 from geesim.generators import Process
 from geesim.results import measures
 from geesim.results.summary import COLUMNS, same_estimand, with_factors

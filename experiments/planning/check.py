@@ -9,10 +9,10 @@ import pandas as pd
 from geesim.core.arrays import Array
 from geesim.core.classes import pair_index
 from geesim.core.pairs import PairMoments
-from geesim.experiments import tasks
-from geesim.experiments.plan import make_plan
-from geesim.experiments.scenario import Scenario, prepared
-from geesim.experiments.study import Study, specifications
+from geesim.experiments.run import tasks
+from geesim.experiments.run.plan import make_plan
+from geesim.experiments.scenario.scenario import Scenario, prepared
+from geesim.experiments.study.study import Study, specifications
 from geesim.generators import Process
 from geesim.generators.laws.custom import Custom
 from geesim.generators.laws.law import score_sd

@@ -11,13 +11,13 @@ from scipy.special import ndtri
 
 from geesim.core.errors import InputError, located
 from geesim.core.formulas import choose_name, find_name
-from geesim.experiments import tasks
-from geesim.experiments.analyses import PlugIn
-from geesim.experiments.limit import limits_of
-from geesim.experiments.plan import make_plan
-from geesim.experiments.progress import progress_bar
-from geesim.experiments.scenario import Scenario, prepared
-from geesim.experiments.study import Specification, Study, specifications
+from geesim.experiments.planning.limit import limits_of
+from geesim.experiments.run import tasks
+from geesim.experiments.run.plan import make_plan
+from geesim.experiments.run.progress import progress_bar
+from geesim.experiments.scenario.fitters import PlugIn
+from geesim.experiments.scenario.scenario import Scenario, prepared
+from geesim.experiments.study.study import Specification, Study, specifications
 from geesim.generators.settings import MOST_OBSERVATIONS
 from geesim.results import measures
 from geesim.results.summary import Replicates, with_factors

@@ -17,7 +17,7 @@ from geesim.core.formulas.terms import read
 from geesim.core.linalg import exact_coefficients
 from geesim.estimators import METHODS, Method
 from geesim.estimators.methods.transition import Transition
-from geesim.experiments.options import Estimand
+from geesim.experiments.study.settings import Estimand
 from geesim.generators import Process
 
 

@@ -13,8 +13,8 @@ import numpy as np
 
 from geesim.core.errors import InputError, StudyWarning, located
 from geesim.core.settings import read_toml
-from geesim.experiments import grid, plugins
-from geesim.experiments.options import ScenarioSettings, StudySettings
+from geesim.experiments.study import grid, plugins
+from geesim.experiments.study.settings import ScenarioSettings, StudySettings
 from geesim.results.manifest import Label, describe
 
 

@@ -4,8 +4,8 @@ import ast
 from collections.abc import Collection
 
 from geesim.core.errors import InputError
-from geesim.experiments.live_functions import uses
-from geesim.experiments.plugins import Plugin, imported, load
+from geesim.experiments.study.live_functions import uses
+from geesim.experiments.study.plugins import Plugin, imported, load
 
 
 def same_code(old: Plugin, new: Plugin, measures: Collection[str]) -> bool:

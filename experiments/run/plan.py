@@ -10,10 +10,10 @@ from typing import Any
 
 from geesim.core.errors import InputError, StudyWarning
 from geesim.core.version import VERSION
-from geesim.experiments.plugin_changes import same_code
-from geesim.experiments.scenario import prepared
-from geesim.experiments.study import Specification, Study, specifications
-from geesim.experiments.tasks import Cost, Piece
+from geesim.experiments.run.plugin_changes import same_code
+from geesim.experiments.run.tasks import Cost, Piece
+from geesim.experiments.scenario.scenario import prepared
+from geesim.experiments.study.study import Specification, Study, specifications
 from geesim.generators.process import STREAMS
 from geesim.results.blocks import Span, gaps
 from geesim.results.manifest import Manifest, ScenarioEntry

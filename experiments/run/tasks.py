@@ -13,9 +13,9 @@ from threadpoolctl import ThreadpoolController
 
 from geesim.core.errors import RunError
 from geesim.core.version import VERSION
-from geesim.experiments.analyses import PlugIn
-from geesim.experiments.scenario import Scenario, prepared
-from geesim.experiments.study import Specification
+from geesim.experiments.scenario.fitters import PlugIn
+from geesim.experiments.scenario.scenario import Scenario, prepared
+from geesim.experiments.study.study import Specification
 from geesim.results.blocks import Block
 
 SECONDS = 1.0

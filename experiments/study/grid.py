@@ -9,7 +9,7 @@ from typing import Any
 
 from geesim.core.errors import InputError, StudyWarning, choose, located, unknown
 from geesim.core.text import comparable
-from geesim.experiments.options import MOST_SCENARIOS, StudySettings
+from geesim.experiments.study.settings import MOST_SCENARIOS, StudySettings
 from geesim.results import blocks, summary
 from geesim.results.manifest import Label
 

@@ -18,8 +18,8 @@ from geesim.core.errors import InputError
 from geesim.core.formulas import Formula, PairFormula
 from geesim.core.formulas.terms import read
 from geesim.core.history import lag_names, learn_with_outcomes
-from geesim.experiments.options import ScenarioSettings
-from geesim.experiments.truths import model_of
+from geesim.experiments.scenario.truths import model_of
+from geesim.experiments.study.settings import ScenarioSettings
 from geesim.generators.design import Design
 from geesim.generators.process import Process, layout_of
 from geesim.results.manifest import Manifest, ScenarioEntry

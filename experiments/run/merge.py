@@ -5,9 +5,9 @@ from dataclasses import replace
 from pathlib import Path
 
 from geesim.core.errors import InputError
-from geesim.experiments.first_release import is_first_release, load_manifest, misreading
-from geesim.experiments.plan import Plan, Shard, changed_plugins, differences, missing_work
-from geesim.experiments.runner import discard_derived, opened
+from geesim.experiments.run.first_release import is_first_release, load_manifest, misreading
+from geesim.experiments.run.plan import Plan, Shard, changed_plugins, differences, missing_work
+from geesim.experiments.run.runner import discard_derived, opened
 from geesim.results.blocks import gaps
 from geesim.results.manifest import FILE, Manifest
 from geesim.results.store import Store

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from geesim.core.errors import InputError, choose
 from geesim.core.formulas import choose_name, find_name
-from geesim.experiments.options import MOST_REPLICATES
+from geesim.experiments.study.settings import MOST_REPLICATES
 from geesim.results import measures
 from geesim.results.manifest import Manifest, ScenarioEntry
 from geesim.results.store import Store

@@ -13,8 +13,8 @@ from geesim.core.errors import InputError
 from geesim.core.formulas import find_name
 from geesim.core.status import Status
 from geesim.estimators import Estimator, Method, build
-from geesim.experiments import truths
-from geesim.experiments.options import Estimand
+from geesim.experiments.scenario import truths
+from geesim.experiments.study.settings import Estimand
 from geesim.generators import Process
 from geesim.results.blocks import CONVERGED, NO_PARAMETER, Block
 

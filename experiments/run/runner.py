@@ -10,13 +10,13 @@ from pathlib import Path
 from typing import Any
 
 from geesim.core.errors import GeesimError, InputError, RunError, StudyWarning, located
-from geesim.experiments import tasks
-from geesim.experiments.first_release import is_first_release, load_manifest, refuse_to_extend
-from geesim.experiments.plan import Plan, Shard, extend, missing_work
-from geesim.experiments.progress import Signals, Stopped, progress_bar
-from geesim.experiments.study import Specification
-from geesim.experiments.tasks import Outcome, Piece, Queue
-from geesim.experiments.workers import Workers
+from geesim.experiments.run import tasks
+from geesim.experiments.run.first_release import is_first_release, load_manifest, refuse_to_extend
+from geesim.experiments.run.plan import Plan, Shard, extend, missing_work
+from geesim.experiments.run.progress import Signals, Stopped, progress_bar
+from geesim.experiments.run.tasks import Outcome, Piece, Queue
+from geesim.experiments.run.workers import Workers
+from geesim.experiments.study.study import Specification
 from geesim.results.manifest import FILE
 from geesim.results.store import Store, lock
 

@@ -10,11 +10,11 @@ import pandas as pd
 from geesim.core.errors import InputError, choose
 from geesim.core.formulas import choose_name, find_name
 from geesim.core.status import MEANINGS
-from geesim.experiments import plugins
-from geesim.experiments.description import in_words
-from geesim.experiments.first_release import misreading
-from geesim.experiments.options import SummarySettings
 from geesim.experiments.published import Published, Reproduction, find
+from geesim.experiments.report.description import in_words
+from geesim.experiments.run.first_release import misreading
+from geesim.experiments.study import plugins
+from geesim.experiments.study.settings import SummarySettings
 from geesim.results import comparison, layouts
 from geesim.results.files import to_csv, write_file
 from geesim.results.manifest import Manifest

@@ -1,0 +1,1 @@
+"""From a stored run to its summary, tables and page."""

@@ -1,0 +1,1 @@
+"""Running a study into a folder, here or on other machines."""

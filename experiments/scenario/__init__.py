@@ -1,0 +1,1 @@
+"""One cell of a study, made ready to run."""

@@ -1,0 +1,1 @@
+"""The study file: its settings, its grid and its plug-ins."""
