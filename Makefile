@@ -53,10 +53,10 @@ docs: reproduce
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/installed: pyproject.toml | $(BIN)/python
+.venv/installed: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/installed-dev: pyproject.toml | $(BIN)/python
+.venv/installed-dev: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch .venv/installed $@

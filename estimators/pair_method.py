@@ -28,7 +28,7 @@ from geesim.estimators.equations.terms import Term, add_up
 from geesim.estimators.mean import Margins
 from geesim.estimators.method import Evaluation, Method, Setting
 from geesim.estimators.settings import Estimator
-from geesim.estimators.working import inverse as precision
+from geesim.estimators.working import inverse
 
 Slopes = tuple[Array | float, Array | float]
 
@@ -168,7 +168,7 @@ class PairMethod(Method):
     def mean_term(self, fitted: Fitted) -> tuple[Term, Array]:
         margins, paired = fitted.margins, fitted.paired
         cross = fitted.tables.covariance
-        W, status = precision.general(margins.own, cross, paired.clusters.members, margins.D, within=paired.within)
+        W, status = inverse.general(margins.own, cross, paired.clusters.members, margins.D, within=paired.within)
         return margins.term(W), status
 
     def evaluate(self, theta: Array, data: Sequence[Paired], setting: Setting) -> Evaluation:

@@ -5,6 +5,7 @@ keep them working; the subpackages are the implementation.
 """
 
 import importlib
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from geesim.core.errors import GeesimError, InfeasibleError, InputError, RunError, StudyWarning
@@ -18,6 +19,10 @@ if TYPE_CHECKING:
     from geesim.realdata import Fit, fit, fit_strata, plot_sensitivity
 
 __version__ = VERSION
+
+# In a clone, generators/ and its like stand beside this folder, and an installation puts them inside it.
+if not Path(__path__[0], "generators").is_dir():
+    __path__.append(str(Path(__path__[0]).parent))
 
 __all__ = [
     "Fit",

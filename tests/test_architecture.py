@@ -16,7 +16,6 @@ for layer in ("realdata", "experiments", "api", "face", "cli"):
 SOURCES = sorted(
     path for folder in ROOT.iterdir() if (folder / "__init__.py").exists() for path in folder.rglob("*.py")
 )
-NOT_YET_MOVED = {"analysis": "realdata", "designing": "api", "running": "api"}
 
 
 def module_of(path):
@@ -25,12 +24,9 @@ def module_of(path):
 
 
 def layer_of(module):
-    name = NOT_YET_MOVED.get(module[1], module[1]) if module[1:] else "face"
-    if name in BELOW:
-        return name
-    return (
-        "cli" if name == "__main__" else "core" if name != "__init__" and list(ROOT.glob(f"geesim/{name}*")) else "face"
-    )
+    """A name that is no folder's, as in `geesim.fit`, is the face's. `python -m geesim` is the command line."""
+    name = module[1] if module[1:] else "face"
+    return name if name in BELOW else "cli" if name == "__main__" else "face"
 
 
 def modules_imported(path):
@@ -44,6 +40,7 @@ def modules_imported(path):
 
 def test_imports_point_one_way():
     assert {layer_of(module_of(path)) for path in SOURCES} == set(BELOW)
+    assert [path.name for path in SOURCES if layer_of(module_of(path)) == "face"] == ["__init__.py"]
     wrong = [
         f"{path.relative_to(ROOT)} imports {'.'.join(module)}"
         for path in SOURCES
@@ -51,6 +48,15 @@ def test_imports_point_one_way():
         if module[0] == "geesim" and layer_of(module) not in {own := layer_of(module_of(path)), *BELOW[own]}
     ]
     assert not wrong
+
+
+def test_a_clone_can_be_imported_with_no_help_from_an_installation():
+    script = (
+        "import sys; sys.meta_path[:] = [f for f in sys.meta_path if 'editable' not in repr(f).lower()]; "
+        "sys.path[:] = [p for p in sys.path if '__editable__' not in p]; "
+        "import geesim.results.store as store; print(store.__file__)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], cwd=ROOT, text=True).startswith(str(ROOT))
 
 
 def test_help_imports_nothing_heavy():

@@ -20,7 +20,7 @@ from geesim.estimators.equations.solver import Root
 from geesim.estimators.method import Evaluation, Fits, Method, Setting
 from geesim.estimators.methods.gee import WeightedGEE
 from geesim.estimators.settings import Estimator
-from geesim.estimators.working import inverse as precision
+from geesim.estimators.working import inverse
 
 CYCLES = 50
 MOST_VISITS = 60
@@ -195,7 +195,7 @@ class Efficient(Method):
     def _optimal_weights(self, optimal: Optimal, D: Array) -> tuple[Array, Array]:
         visit, (first, second) = np.arange(D.shape[2]), pair_index(D.shape[2])
         own, cross = optimal.A[:, :, visit, visit, None, None], optimal.A[:, :, first, second, None, None]
-        return precision.general(own, cross, optimal.clusters.members, D)
+        return inverse.general(own, cross, optimal.clusters.members, D)
 
     def evaluate(self, theta: Array, data: Optimal, setting: Setting) -> Evaluation:
         margins = self.mean.margins(theta, data.clusters)

@@ -15,7 +15,7 @@ from geesim.estimators.equations.terms import Term
 from geesim.estimators.method import Evaluation, Setting
 from geesim.estimators.pair_method import Fitted, PairMethod
 from geesim.estimators.settings import Estimator
-from geesim.estimators.working import inverse as precision
+from geesim.estimators.working import inverse
 
 LARGEST_CLUSTER = 12
 
@@ -64,7 +64,7 @@ class GEE2(PairMethod):
         mean = moments[..., 1 : size + 1]
         covariance = moments[..., _unions(n)] - mean[..., :, None] * mean[..., None, :]
         covariance = np.where(present[..., :, None] & present[..., None, :], covariance, np.eye(size))
-        W, status = precision.dense(covariance, D)
+        W, status = inverse.dense(covariance, D)
         terms = [f.margins.term(W[:, :, :n, None])]
         if n > 1:
             terms.append(f.term(W[:, :, n:], of_products, raw, 0, 0))

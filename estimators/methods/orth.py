@@ -19,7 +19,7 @@ from geesim.estimators.equations.terms import normal_equations
 from geesim.estimators.method import Evaluation, Setting
 from geesim.estimators.pair_method import Fitted, PairMethod, Slopes
 from geesim.estimators.settings import Estimator
-from geesim.estimators.working import inverse as precision
+from geesim.estimators.working import inverse
 
 
 class ALR(PairMethod):
@@ -149,5 +149,5 @@ def _block_weights(f: Fitted) -> tuple[Array, Array]:
 
     # With S = v on this scale, P^-1 S is the inverse of that covariance applied to ones, over v.
     ones = np.ones((R, G * P, L * L, 1))
-    solved, status = precision.dense(covariance.reshape(R, G * P, L * L, L * L), ones)
+    solved, status = inverse.dense(covariance.reshape(R, G * P, L * L, L * L), ones)
     return f.along_alpha(solved.reshape(tables.v.shape) / tables.v), status

@@ -1,6 +1,6 @@
 """GEE's score and bread under an exchangeable correlation, or none, without forming V^-1 D.
 
-These are the sums that `precision.exchangeable` and `equations.add_up` give. Most iterations of most studies are of
+These are the sums that `inverse.exchangeable` and `equations.add_up` give. Most iterations of most studies are of
 this kind, and taking them directly is five times as fast. With z = D / sd and e the Pearson residuals,
 
     (1 - rho) score = sum z e - k (sum z)(sum e),   k = rho / (1 + (n - 1) rho),

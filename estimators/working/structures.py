@@ -18,7 +18,7 @@ from geesim.core.linalg import invert, positive_definite
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.mean import Margins
 from geesim.estimators.settings import Estimator
-from geesim.estimators.working import inverse as precision
+from geesim.estimators.working import inverse
 from geesim.estimators.working.moments import Products
 
 LARGEST_UNSTRUCTURED = 100
@@ -54,7 +54,7 @@ class Structure:
     def weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
         """V^-1 D (R, G, C, L, p) for one panel, and a status."""
         cross = self.between(np.nan_to_num(alpha), *pair_index(own.clusters.members.shape[2]), margins)
-        return precision.general(own.own, cross[:, None], own.clusters.members, own.D, own.sd)
+        return inverse.general(own.own, cross[:, None], own.clusters.members, own.D, own.sd)
 
     def rescaled_weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
         """The same, when an ordinal cluster's matrix is that of the average cluster, carried over to its own margins.
@@ -72,7 +72,7 @@ class Structure:
         within = bool(members.max() > 1)
         cross = self.between(np.nan_to_num(alpha), *pair_index(members.shape[2], within), margins)[:, None]
         common = np.repeat(M[:, None, None], members.shape[2], axis=2)
-        W, status = precision.general(common, cross, members, A @ own.D, within=within)
+        W, status = inverse.general(common, cross, members, A @ own.D, within=within)
         return transpose(A) @ W, first_failure(status, flag(~sound, Status.NOT_POSITIVE_DEFINITE))
 
 
@@ -105,10 +105,10 @@ class Exchangeable(Structure):
     def weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
         alpha = np.nan_to_num(alpha)
         if alpha.shape[2] == 1:
-            return precision.exchangeable(alpha.ravel(), own.clusters.members, own.D, own.sd)
+            return inverse.exchangeable(alpha.ravel(), own.clusters.members, own.D, own.sd)
         within = bool(own.clusters.members.max() > 1)
         cross = self.between(alpha, *pair_index(own.clusters.members.shape[2], within))[:, None]
-        W, status = precision.general(own.own, cross, own.clusters.members, own.D, own.sd, within=within)
+        W, status = inverse.general(own.own, cross, own.clusters.members, own.D, own.sd, within=within)
         if within:  # class means do not show whether differences within a class have a positive variance
             differences = own.own - alpha[:, None] * own.sd[..., :, None] * own.sd[..., None, :]
             invalid = ~positive_definite(differences) & (own.clusters.members > 1)
@@ -147,7 +147,7 @@ class Autoregressive(Structure):
 
     def weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
         if alpha.shape[2] == 1:
-            return precision.autoregressive(np.nan_to_num(alpha.ravel()), own.clusters.members, own.D, own.sd)
+            return inverse.autoregressive(np.nan_to_num(alpha.ravel()), own.clusters.members, own.D, own.sd)
         return super().weights(alpha, own, margins)
 
 
