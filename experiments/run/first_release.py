@@ -63,6 +63,8 @@ def _faults(scenario: ScenarioEntry) -> Iterator[str]:
             terms = read(text, over_pairs=kind == "pairs")
             if any("^" in label for label in terms.used):
                 yield f"In {key} = '{text}', ^ was taken for a bitwise exclusive or, and not for a power."
+            elif "%in%" in text:
+                yield f"In {key} = '{text}', %in% added a main effect, which R does not."
             elif any(label not in terms.variables for label in terms.used):
                 data = settings.data()
                 layout = layout or layout_of(Design(data.design), data, lambda: Process(data).population)  # noqa: B023

@@ -31,7 +31,7 @@ class StudyWarning(UserWarning):
 def unknown(kind: str, word: object, choices: Iterable[object]) -> InputError:
     """The error for a name that is not among `choices`. It lists them, and points to one if `word` is a slip for it."""
     names = [str(choice) for choice in choices]
-    meant = _slip_for(str(word), names)
+    meant = "np.pi" if word == "pi" and kind in ("column", "covariate") else _slip_for(str(word), names)
     hint = f"; did you mean '{meant}'?" if meant else "."
     listing = ", ".join(names[:MOST_LISTED]) + (", ..." if len(names) > MOST_LISTED else "")
     return InputError(f"unknown {kind} '{word}'{hint} " + (f"Choices: {listing}." if names else "There are none."))

@@ -9,16 +9,18 @@ import pandas as pd
 
 from geesim.core.errors import InputError, choose, located
 from geesim.core.families import FAMILIES
+from geesim.core.formulas.terms import names_in, read
 from geesim.estimators import METHODS, Estimator
 from geesim.realdata.coding.codes import Declared
 from geesim.realdata.coding.columns import Columns, position
 from geesim.realdata.coding.identifiers import clusters_of
+from geesim.realdata.coding.outcomes import with_computed_outcome
 from geesim.realdata.coding.reshaping import as_long, without_totals
 from geesim.realdata.coding.visits import RULES
 from geesim.realdata.files.reading import Data, Reading, as_table
 from geesim.realdata.preparing import prepare
 from geesim.realdata.questions.inference import intervals
-from geesim.realdata.request import Request, sides
+from geesim.realdata.request import Request, as_expression, sides
 from geesim.realdata.result import Fit
 
 Names = str | Sequence[str]
@@ -58,7 +60,7 @@ def fit(
         One row for each observation, unless it is `wide`. A file may be CSV or TSV, Excel, Parquet, R, Stata, SAS or
         SPSS. The order of the rows never matters.
     formula : str
-        Such as "wheeze ~ age + smoke", or "cbind(events, failures) ~ arm".
+        Such as "wheeze ~ age + smoke", "log(cost) ~ arm" or "cbind(events, failures) ~ arm".
     cluster : str or list of str
         The column of ids, or several columns that name a cluster together.
     time : str, optional
@@ -146,9 +148,15 @@ def fit(
         case_weights,
     )
     reading = _reading(decimal, encoding, sheet, dates, columns, wide, missing, keep)
-    table, clusters = _tidy_table(data, cluster, request.columns, time, reading)
+    expression = as_expression(outcome)
+    sources = list(names_in(expression)) if expression else []
+    table, clusters = _tidy_table(data, cluster, [*request.columns, *sources], time, reading)
+    if expression and not Columns(table, ()).spells_out(outcome):
+        table = with_computed_outcome(Columns(table, sources, reading), outcome, expression, family)
     if offset:
-        offset = f"`{offset}`" if not offset.isidentifier() and Columns(table, ()).has(offset) else offset
+        offset = f"`{offset}`" if not offset.isidentifier() and Columns(table, ()).spells_out(offset) else offset
+        if set(read(f"offset({offset})").used) & set(read(mean).used):
+            raise InputError(f"the offset {offset} is in the formula already; give it in one place.")
         estimator = estimator.model_copy(update={"mean": f"{mean} + offset({offset})"})
     request = replace(request, cluster=clusters, options=estimator)
     return Fit(formula, request, prepare(Columns(table, request.columns, reading), request))
@@ -170,7 +178,7 @@ def _tidy_table(
     clusters = (str(cluster),) if whole else _names(cluster)
     if not clusters:
         raise InputError("`cluster` is empty; name the column of ids.")
-    table = without_totals(table, clusters, used)
+    table = without_totals(table, clusters, time, used)
     if reading.wide:
         table = as_long(table, reading.wide, time or "visit")
     for name in (*reading.missing.by_column, *reading.keep.by_column):

@@ -1,6 +1,7 @@
 """What is to be fitted, in the user's names."""
 
 import ast
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -95,12 +96,20 @@ def sides(formula: str, trials: str | None = None) -> tuple[str, Trials | None, 
         if isinstance(failures, ast.BinOp) and isinstance(failures.op, ast.Sub) and _alike(failures.right, events):
             return outcome, (events, failures.left), mean
         return outcome, (events, ast.BinOp(events, ast.Add(), failures)), mean
-    if not (tilde and outcome and mean) or (set("()+*^") & set(outcome) and not outcome.startswith("`")):
-        raise InputError(
-            f"the formula '{formula}' should be an outcome's column, ~ and the terms, as in 'y ~ arm * time'."
-        )
-    outcome = outcome.strip("`")
+    if not (tilde and outcome and mean):
+        raise InputError(f"the formula '{formula}' should be an outcome, ~ and the terms, as in 'y ~ arm * time'.")
+    outcome = outcome[1:-1] if re.fullmatch(r"`[^`]*`", outcome) else outcome
     return outcome, (Quoted(outcome), Quoted(trials)) if trials else None, mean
+
+
+def as_expression(outcome: str) -> ast.expr | None:
+    """The outcome as an expression, if it could be one, such as log(y) or post - pre."""
+    if set(outcome).isdisjoint("()+-*/^<>=!") or outcome.replace(" ", "").startswith("cbind("):
+        return None
+    try:
+        return resolved(parse(outcome))
+    except InputError:
+        return None
 
 
 def _alike(a: ast.expr, b: ast.expr) -> bool:

@@ -70,7 +70,11 @@ class Fit:
             )
         if request.options.method == "transition":
             self.notes.append("Only the outcomes whose earlier visits were observed are modelled and counted.")
-        self.notes += remarks.on_weights(request, prepared) + remarks.on_dispersion(method, self.diagnostics)
+        self.notes += (
+            remarks.on_levels(method)
+            + remarks.on_weights(request, prepared)
+            + remarks.on_dispersion(method, self.diagnostics)
+        )
         self.notes += [f"The covariance '{name}' does not exist for these data." for name in lacking if self.converged]
         if self.converged and self.counts["clusters"] < 40 and request.options.covariance == ["robust"]:
             self.notes.append(

@@ -184,3 +184,8 @@ def test_the_errors_of_weighted_trials_match_their_spread():
 def test_what_cannot_be_fitted_is_refused(formula, options, message):
     with pytest.raises(geesim.InputError, match=message):
         geesim.fit(TRIAL, formula, cluster="id", **options)
+
+
+def test_a_column_that_r_scaled():
+    scaled, ours = (geesim.fit(REFERENCE / "trial.rds", f"y ~ {x}", **NORMAL).table() for x in ("z", "scale(x)"))
+    np.testing.assert_allclose(scaled, ours)

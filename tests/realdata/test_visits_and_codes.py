@@ -252,3 +252,62 @@ def test_what_would_take_gigabytes_is_refused(clusters, size, formula, options, 
     data = pd.DataFrame({"id": row // size, "v": row % size, "x": np.sin(row), "g": row % 2000, "y": row % 3 == 0})
     with pytest.raises(InputError, match=message):
         geesim.fit(data, formula, cluster="id", time="v", **options)
+
+
+def test_a_minus_sign_is_not_spacing():
+    data, options = DATA.assign(x_v=1.0, o=DATA["x"] / 10), {"cluster": "id", "family": "gaussian"}
+
+    def mean(formula, **more):
+        return geesim.fit(data, formula, **options, **more).estimates.item()
+
+    assert mean("x ~ 1", offset="-o") == pytest.approx(1.1 * DATA["x"].mean())
+    assert mean("-x ~ 1") == pytest.approx(-DATA["x"].mean())
+    assert mean("x-v ~ 1") == mean("x - v ~ 1") == pytest.approx(DATA["x"].mean() - 2.5)
+    assert mean("y ~ 1", offset="x-v") == pytest.approx((DATA["y"] - DATA["x"]).mean() + 2.5)
+    for formula, offset, message in (("scale(x) ~ 1", None, "own row"), ("x ~ offset(o)", "o", "one place")):
+        with pytest.raises(InputError, match=message):
+            mean(formula, offset=offset)
+
+
+@pytest.mark.parametrize("outcome", ["factor(y)", "I(word == 'b')", "y > 0.5"])
+def test_an_outcome_may_be_an_expression(outcome):
+    same_fit(DATA.assign(word=np.where(DATA["y"], "b", "a")), f"{outcome} ~ arm + x")
+
+
+@pytest.mark.parametrize(
+    ("names", "visits"),
+    [
+        ("y-7 y0 y14", "-7, 0, 14"),
+        ("y_-7 y_-2 y_-1", "-7, -2, -1"),
+        ("y-1 y-2 y-3", "1, 2, 3"),
+        ("y_a y_b y_total", "a, b"),
+    ],
+)
+def test_what_follows_a_wide_stem(names, visits):
+    wide = pd.DataFrame(np.arange(9.0).reshape(3, 3) ** 2, columns=names.split()).assign(id=[1, 2, 3])
+    summary = str(geesim.fit(wide, "y ~ 1", cluster="id", time="day", family="gaussian", wide="y"))
+    assert summary.split("Visits:")[1].split("\n")[0].split(" (")[0].strip() == visits
+
+
+@pytest.mark.parametrize("label", ["All patients", "Mean (SD)", "N", "TOTAL:"])
+def test_more_rows_that_summarise(label):
+    same_fit(pd.concat([DATA, pd.DataFrame([{"id": label, "v": 1, "y": 1, "x": 26.0, "arm": 0}])]))
+    subtotals = DATA.groupby("id", as_index=False).sum().assign(v="Total")
+    assert "60 that summarise" in same_fit(pd.concat([DATA, subtotals]).sort_values("id"))
+
+
+def test_digits_stay_a_number_in_arithmetic():
+    data = DATA.assign(v=DAYS.strftime("%Y%m%d").astype(int), late=DATA["v"] == 4)
+    assert "looks like dates" in same_fit(data, "y ~ I(v >= 20240101)", geesim.fit(data, "y ~ late", **SERIAL))
+
+
+def test_a_birth_year_is_not_in_the_future():
+    data = DATA.assign(born=np.where(DATA["arm"], "15JAN60", "15JAN00"))
+    slope = geesim.fit(data, "y ~ born + x", **SERIAL).estimates["born"]
+    assert slope == pytest.approx(-PLAIN.estimates["arm"] / 14_610)
+
+
+def test_levels_that_would_vanish():
+    data = DATA.assign(g=np.array(["AA", "Aa", "aa"])[DATA["id"] % 3], one="only")
+    fit = geesim.fit(data, "y ~ g + one", cluster="id")
+    assert list(fit.estimates.index[1:]) == ["g[T.Aa]", "g[T.aa]"] and "'one' is only in every" in str(fit)

@@ -17,7 +17,7 @@ from geesim.core.arrays import Array, distinct
 from geesim.core.batch import Covariates
 from geesim.core.errors import InputError, unknown
 from geesim.core.formulas import functions
-from geesim.core.formulas.factors import as_factor, categorical
+from geesim.core.formulas.factors import as_factor, categorical, cut
 from geesim.core.formulas.functions import Function, truth_valued
 from geesim.core.formulas.learnt import Learner
 from geesim.core.formulas.syntax import show
@@ -150,6 +150,8 @@ def _call(node: ast.Call, context: Context) -> Any:
         return arguments[0] if name == "I" else _numeric(arguments[0], nodes[0])
     if name in functions.FACTORS:
         return categorical(name, first, context, *arguments, **keywords)
+    if name == "cut":
+        return cut(first, context, *arguments, **{key.replace(".", "_"): value for key, value in keywords.items()})
     if name == ".astype" and arguments[1:] == ["category"]:
         return as_factor(arguments[0], first, context)
     if name == ".isin":
@@ -238,7 +240,7 @@ def _statistic(
     if not variables:
         return function(*arguments, **keywords)
     if name == ".groupby":
-        raise InputError("a statistic by group needs a column of its own")
+        raise InputError("for a mean by group write ave(x, id); any other statistic by group needs a column")
     last = name.rpartition(".")[2]
     try:
         rows = context.data(variables, extreme=last in functions.EXTREMES)

@@ -1,5 +1,6 @@
-"""Categorical terms: `C`, and R's `factor`, `as.factor` and `relevel`."""
+"""Categorical terms: `C`, and R's `factor`, `as.factor`, `relevel` and `cut`."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -74,6 +75,35 @@ def categorical(function: str, name: str, context: Context, *arguments: Any, **k
 
     calls: dict[str, Any] = {"C": C, "factor": factor, "as.factor": factor, "relevel": relevel}
     return calls[function](*arguments[1:], **keywords)
+
+
+def cut(
+    name: str,
+    context: Context,
+    x: Any,
+    breaks: Any,
+    labels: Any = None,
+    right: bool = True,
+    include_lowest: bool = False,
+) -> Factor:
+    """R's intervals (a, b], or [a, b) unless `right`. A value outside all of them is refused, where R would drop it."""
+    if not (isinstance(x, Numbers) and isinstance(breaks, list) and len(set(breaks)) == len(breaks) > 2):
+        raise InputError("cut() takes a numeric covariate and its distinct breaks, as in cut(x, c(-Inf, 50, 65, Inf))")
+    ends = np.sort(np.array(breaks, float))
+    shape, closed = ("({:g},{:g}]", ends[0]) if right else ("[{:g},{:g})", ends[-1])
+    levels = labels or [shape.format(a, b).replace("inf", "Inf") for a, b in itertools.pairwise(ends)]
+    if len(set(levels)) != len(ends) - 1:
+        raise InputError(f"cut() needs a different label for each of its {len(ends) - 1} intervals")
+
+    def at(covariates: Covariates) -> Array:
+        values = x.at(covariates)
+        codes = np.searchsorted(ends, values, "left" if right else "right") - 1
+        inside = codes.clip(0, len(levels) - 1)
+        if (outside := (codes != inside) & ~(include_lowest & (values == closed))).any():
+            raise InputError(f"'{name}' has the value {values[outside][0]:g}, which is in no interval of cut()")
+        return inside
+
+    return Factor(x.variables, at, tuple(levels))
 
 
 def coding(factor: Factor, label: str, *, reduced: bool) -> tuple[Array, list[str]]:

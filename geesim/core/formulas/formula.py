@@ -120,6 +120,13 @@ class Formula:
         return bool(self._offsets)
 
     @property
+    def single_levels(self) -> dict[str, Any]:
+        """The categorical factors that have one level only, and so no column of their own."""
+        return {
+            label: f.levels[0] for label, f in self._factors.items() if isinstance(f, Factor) and len(f.levels) == 1
+        }
+
+    @property
     def reference_levels(self) -> dict[str, Any]:
         """For each categorical factor that has one, the level that the others are compared with."""
         factors = {label: f for label, f in self._factors.items() if isinstance(f, Factor)}

@@ -94,6 +94,7 @@ STATISTICS: dict[str, Function] = {
     "min": _of_one_column("min"),
     "max": _of_one_column("max"),
     "sum": np.sum,
+    "ave": lambda x, *groups: x.groupby(list(groups)).transform("mean"),
     "rank": lambda x: pd.Series(x).rank(),
     **dict.fromkeys(("length", "len"), len),
 }
@@ -104,9 +105,10 @@ CONSTANTS |= CODINGS | {"int": int, "float": float, "bool": bool, "str": str}
 MODULES = {"np": np, "contr": TRANSFORMS["contr"]}
 
 FACTORS = ("C", "factor", "as.factor", "relevel")
+MAKE_FACTORS = ("cut",)
 LEARNT = ("center", "scale", "standardize", "poly", "ns", "bs", "cr", "cs", "cc")
 OVER_PAIRS = ("same", "lag", "pair")
-OFFERED = ("I", "offset", *FACTORS, *LEARNT, *sorted(ROW_BY_ROW), *STATISTICS, *LISTS)
+OFFERED = ("I", "offset", *FACTORS, *MAKE_FACTORS, *LEARNT, *sorted(ROW_BY_ROW), *STATISTICS, *LISTS)
 
 # Statistics that do not change when a value occurs more or less often.
 EXTREMES = frozenset({"min", "max", "amin", "amax", "nanmin", "nanmax", "ptp", "unique"})

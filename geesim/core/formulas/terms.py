@@ -98,7 +98,7 @@ def read(text: str, *, over_pairs: bool = False) -> Terms:
         elif parser.word in ("~", "|"):
             raise InputError(f"the formula '{text}' should have only a right-hand side, such as 'arm * time'.")
         elif parser.kind == "number" or re.fullmatch(r"[-+*/:^()\[\]]|\*\*|%in%", parser.word):
-            algebra.append(parser.take())
+            algebra.append(parser.take().replace("%in%", ":"))  # as in R; formulaic would add the outer factor too
             continue
         else:
             raise parser.unexpected()
@@ -263,5 +263,5 @@ def _source(node: Any) -> str:
     if not hasattr(node, "operator"):
         return str(node.token)
     operands = [_source(argument) for argument in node.args]
-    sign = "%in%" if node.operator.symbol == "in" else node.operator.symbol
+    sign = node.operator.symbol
     return f"({sign}{operands[0]})" if len(operands) == 1 else "(" + f" {sign} ".join(operands) + ")"

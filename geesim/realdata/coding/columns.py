@@ -65,6 +65,10 @@ class Columns:
     def has(self, name: str) -> bool:
         return any(simplified(own) == simplified(name) for own in self.table.columns)
 
+    def spells_out(self, text: str) -> bool:
+        """Whether `text` is a column's name sign for sign, so that it cannot be meant as an expression."""
+        return comparable(text) in map(comparable, self.table.columns)
+
     def raw(self, name: str) -> pd.Series:
         found = [i for i, own in enumerate(self.table.columns) if own == name]
         found = found or [i for i, own in enumerate(self.table.columns) if simplified(own) == simplified(name)]
@@ -118,7 +122,10 @@ class Columns:
         codes, words = self.words(name, self._mark)
         is_number = np.array([_NUMBER[self._mark].fullmatch(word) is not None for word in words], bool)
         if is_number.all() and not isinstance(cells.dtype, pd.CategoricalDtype):
-            return Coded(self._finite(name, recoded(codes, np.array([self.number(word) for word in words]))))
+            numbers = np.array([self.number(word) for word in words])
+            if categorical and (twins := pd.Series(words)[pd.Series(numbers).duplicated(keep=False)].tolist()):
+                self.notes.append(f"In '{name}', spellings of one number were taken as one level: {some(twins)}.")
+            return Coded(self._finite(name, recoded(codes, numbers)))
         if not (categorical or isinstance(cells.dtype, pd.CategoricalDtype)):
             self._require_plain_text(name, codes, words, is_number)
         return self._categories(name, codes, words)
@@ -292,8 +299,14 @@ class Columns:
         spelling: dict[str, str] = {}
         for word in sorted(words, key=lambda word: (-frequency[word], word)):
             spelling.setdefault(comparable(word), word)
-        if len(spelling) < len(words):
-            self.notes.append(f"Values of '{name}' that differ only in letter case were taken as one.")
+        if merged := [word for word in words if word not in spelling.values()]:
+            # Genotypes such as AA, Aa and aa differ in nothing else.
+            if len(spelling) == 1 or self._kept(name) & set(map(level_key, merged)):
+                return Coded(recoded(codes, np.argsort(np.argsort(words))), sorted(words))
+            self.notes.append(
+                f"Values of '{name}' that differ only in letter case were taken as one. To keep them apart, say "
+                f"--keep {name}={merged[0]}."
+            )
         folded = sorted(spelling, key=natural)
         return Coded(
             recoded(codes, pd.Index(folded).get_indexer(list(map(comparable, words)))), [spelling[f] for f in folded]

@@ -24,8 +24,15 @@ def read_covariate(
     if given is not None:
         return with_reference(name, given, request.reference[name], {}) if name in request.reference else given
     numeric = uses - {"categories"}
+    as_time = visits is not None or "lag" in uses
+    if "arithmetic" in uses and columns.dates(name, as_time=True) and not columns.dates(name):
+        # The other operands, such as 20240101, would stay as they are written.
+        if "lag" in uses:
+            raise InputError(f"'{name}' holds dates as plain digits; for arithmetic write them like 2024-01-31.")
+        columns.notes.append(f"'{name}' looks like dates, but the formula's arithmetic takes its digits as one number.")
+        as_time = False
     try:
-        coded = columns.covariate(name, categorical=not numeric, as_time=visits is not None or "lag" in uses)
+        coded = columns.covariate(name, categorical=not numeric, as_time=as_time)
     except InputError:
         if "categories" not in uses or "lag" in uses:
             raise

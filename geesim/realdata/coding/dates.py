@@ -85,7 +85,7 @@ def _days(word: str, patterns: Sequence[str]) -> float | None:
         return None
     year, month, day = int(found["year"]), found["month"], int(found.groupdict().get("day") or 1)
     if len(found["year"]) == 2:
-        year += 2000 if year < 69 else 1900
+        year += 2000 if 2000 + year <= datetime.date.today().year + 1 else 1900
     named = [number for number, name in enumerate(_MONTHS, start=1) if name.startswith(month)]
     try:
         date = datetime.date(year, named[0] if named else int(month), day)

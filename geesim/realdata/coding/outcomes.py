@@ -3,7 +3,7 @@
 import ast
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,10 @@ import pandas as pd
 from geesim.core.arrays import Array
 from geesim.core.errors import InputError
 from geesim.core.formulas.expressions import evaluating, value_of
+from geesim.core.formulas.functions import FACTORS
 from geesim.core.formulas.syntax import show
 from geesim.core.formulas.terms import names_in
-from geesim.core.formulas.values import Context, Varying
+from geesim.core.formulas.values import Context, Numbers, Varying
 from geesim.realdata.coding.columns import Columns, cell_text, position, recoded, some
 from geesim.realdata.request import Request
 
@@ -63,6 +64,43 @@ def read_outcome(columns: Columns, request: Request) -> Outcome:
             f"{columns.place(int(outside.argmax()))}. If that is a code for missing, declare it with --missing."
         )
     return Outcome(y, f"the mean of {name}")
+
+
+def with_computed_outcome(columns: Columns, name: str, node: ast.expr, family: str) -> pd.DataFrame:
+    """The table with the column `name`, which is the value of an expression in other columns of its own row."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Div) and family == "binomial":
+        raise InputError(
+            f"for events out of trials write '{show(node.left)} ~ ...' and say --trials {show(node.right)}."
+        )
+    match node:
+        case ast.Call(func=ast.Name(id=function), args=[ast.Name(id=own)], keywords=[]) if function in FACTORS:
+            return _with_column(columns, name, columns.cells(own), columns.labels(own))
+    coded = {own: columns.covariate(own) for own in names_in(node)}
+    for own, column in coded.items():
+        columns.check_codes(own, column)
+    complete = np.asarray(~np.isnan([column.values for column in coded.values()]).any(axis=0))
+
+    def other_rows(*_: Any) -> NoReturn:
+        raise InputError("an outcome may read only its own row, so make it a column")
+
+    rows = {own: column.values[complete] for own, column in coded.items()}
+    categories = {own: column.levels for own, column in coded.items() if column.levels}
+    y = np.full(len(columns.table), np.nan)
+    with evaluating(f"the outcome '{name}'"):
+        value = value_of(node, Context(rows, categories, {}, other_rows, other_rows))
+        if not isinstance(value, Numbers):
+            raise InputError("it must give a number, or true or false, for each row")
+        y[complete] = value.at(rows)
+    if (undefined := complete & ~np.isfinite(y)).any():
+        raise InputError(f"the outcome '{name}' is not finite at {columns.place(int(undefined.argmax()))}.")
+    return _with_column(columns, name, pd.Series(y, columns.table.index), {})
+
+
+def _with_column(columns: Columns, name: str, values: pd.Series, labels: dict[Any, str]) -> pd.DataFrame:
+    table = columns.table.copy(deep=False)
+    table[name] = values.array
+    table.attrs = table.attrs | {"notes": columns.notes, "labels": table.attrs.get("labels", {}) | {name: labels}}
+    return table
 
 
 def _binary(columns: Columns, name: str, event: Any) -> Outcome:

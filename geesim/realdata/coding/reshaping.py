@@ -1,6 +1,7 @@
 """Tables that are not yet one row for each observation: wide ones, and those with totals among their rows."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,55 +11,70 @@ from geesim.core.errors import InputError, unknown
 from geesim.realdata.coding.columns import Columns, cell_text, is_numeric, some
 from geesim.realdata.files.reading import simplified
 
+_TOTAL = re.compile(r"(.*\b)?(sub-?)?totals?\b.*|sums?|summe|gesamt")
 _SUMMARY = re.compile(
-    r"((grand|sub|overall|.+) ?-?)?totals?( .*)?|sums?|summe|gesamt|overall|all|means?|average|avg|median|count|"
-    r"sd|std\.? ?dev\.?|min(imum)?|max(imum)?"
+    rf"{_TOTAL.pattern}|(overall|all|means?|average|avg|median|count|n|sd|std|min(imum)?|max(imum)?)\b.*"
 )
 
 
-def without_totals(table: pd.DataFrame, cluster: Sequence[str], used: Sequence[str]) -> pd.DataFrame:
-    """The table without rows that say "Total" or the like in place of an id, or in their first cell.
+def without_totals(table: pd.DataFrame, cluster: Sequence[str], time: str | None, used: Sequence[str]) -> pd.DataFrame:
+    """The table without the rows that say "Total", "Mean" or the like, and are no observations.
 
-    Such a row must also have an empty cell where the other rows have none, or stand at the end with no row like it.
-    `attrs["totals"]` counts the rows.
+    Such a row has an empty cell where the other rows have none, or stands at the end with no row like it, or has that
+    word for its time. `attrs["totals"]` counts the rows.
     """
-    columns = Columns(table, used)
-    marked, words = np.zeros(len(table), bool), dict[int, str]()
-    for i, cells in enumerate([*(columns.raw(name) for name in cluster if columns.has(name)), table.iloc[:, 0]]):
-        if not is_numeric(cells):
-            codes, values = pd.factorize(cells)
-            found = [isinstance(v, str) and bool(_SUMMARY.fullmatch(v.strip(" :").casefold())) for v in values]
-            if i < len(cluster) or np.array([*found, False])[codes].mean() < 0.05:
-                marked |= (own := np.array([*found, False])[codes])
-                words |= {row: cell_text(cells.iloc[row]) for row in np.flatnonzero(own).tolist()}
-    if not marked.any() or marked.all():
+    columns, words, timeless = Columns(table, used), dict[int, str](), set[int]()
+    ids = [columns.raw(name).name for name in cluster if columns.has(name)]
+    read = [columns.raw(name).name for name in used if columns.has(name)]
+    for i, name in enumerate(table.columns):
+        if is_numeric(cells := table.iloc[:, i]) or not (i == 0 or name in (*ids, *read) or _is_time(name)):
+            continue
+        codes, values = pd.factorize(cells)
+        texts = [value.strip(" :").casefold() if isinstance(value, str) else "" for value in values]
+        found = np.array([*(bool(_SUMMARY.fullmatch(text)) for text in texts), False])[codes]
+        # Elsewhere than among the ids, a common word is a level, unless it says "total".
+        if name not in ids and not (i == 0 and found.mean() < 0.05):
+            found = np.array([*(bool(_TOTAL.fullmatch(text)) for text in texts), False])[codes]
+        words |= {row: cell_text(cells.iloc[row]) for row in np.flatnonzero(found).tolist()}
+        if simplified(name) == simplified(time or "") or _is_time(name):
+            timeless.update(np.flatnonzero(found).tolist())
+    if len(words) in (0, len(table)):
         return table
+    marked = np.isin(np.arange(len(table)), list(words))
     empty = (table.isna() | table.astype(object).eq("")).to_numpy()
     gappy = empty[:, empty[~marked].mean(axis=0) < 0.02].any(axis=1)
-    last = np.logical_and.accumulate((marked | gappy)[::-1])[::-1]
-    single = np.array([list(words.values()).count(words[row]) == 1 for row in np.flatnonzero(marked).tolist()])
-    marked[marked] = gappy[marked] | (last[marked] & single)
-    kept, rows = table[~marked].infer_objects(), np.flatnonzero(marked).tolist()
-    notes = list(table.attrs.get("notes", []))
-    if len(rows):
-        places = ", ".join(f"'{words[row]}' ({columns.place(row)})" for row in rows[:4]) + (
-            ", ..." if len(rows) > 4 else ""
-        )
-        notes.append(f"Rows that summarise the others were left out: {places}.")
-    if doubtful := sorted({word for row, word in words.items() if not marked[row] and "total" in word.casefold()}):
-        notes.append(f"Rows marked {some(doubtful)} were taken as observations; remove them if they are totals.")
+    last, frequency = np.logical_and.accumulate((marked | gappy)[::-1])[::-1], Counter(words.values())
+    alone = {row for row, word in words.items() if frequency[word] == 1 or _TOTAL.fullmatch(word.casefold())}
+    rows = sorted(row for row in words if row in timeless or (row in alone and (gappy[row] or last[row])))
+    kept, notes = table[~np.isin(np.arange(len(table)), rows)].infer_objects(), list(table.attrs.get("notes", []))
+    if rows:
+        places = ", ".join(f"'{words[row]}' ({columns.place(row)})" for row in rows[:4])
+        notes.append(f"Rows that summarise the others were left out: {places}{', ...' if rows[4:] else '.'}")
+    doubtful = (word for row, word in words.items() if _TOTAL.fullmatch(word.casefold()) or gappy[row])
+    if left := sorted(set(doubtful) - {words[row] for row in rows}):
+        notes.append(f"Rows marked {some(left)} were taken as observations; remove them if they summarise others.")
     kept.attrs = table.attrs | {"notes": notes, "totals": len(rows)}
     return kept
 
 
+def _is_time(name: object) -> bool:
+    return simplified(name) in ("t", "time", "visit", "date", "day", "week", "month", "year", "period", "wave")
+
+
 def visit_columns(table: pd.DataFrame, stem: str) -> dict[str, str]:
-    """The columns such as y1, y_2 or y.week3 that are visits of `stem`, by what follows the stem."""
-    start, found = re.escape(simplified(stem)), {}
+    """The columns such as y1, y_2, y-7 or y.week3 that are visits of `stem`, by what follows the stem."""
+    start, found = re.escape(simplified(stem)), []
     for name in table.columns:
-        if rest := re.fullmatch(rf"{start}(?:_?(\d+(?:_\d+)?)|_?([a-z]\d+)|_(.+))", simplified(name)):
-            found[rest[1].replace("_", ".") if rest[1] else rest[2] or rest[3]] = name
-    numbered = {suffix: name for suffix, name in found.items() if re.search(r"\d|^base|^bl$|^pre$", suffix)}
-    return numbered if len(numbered) > 1 else found
+        if rest := re.fullmatch(rf"{start}(?:_?(-?\d+(?:_\d+)?)|_?([a-z]\d+)|_(.+))", simplified(name)):
+            found.append((rest[1].replace("_", ".") if rest[1] else rest[2] or rest[3], name))
+    found = [(suffix, name) for suffix, name in found if not _SUMMARY.fullmatch(suffix.replace("_", " "))]
+    numbered = [(suffix, name) for suffix, name in found if re.search(r"\d|^base|^bl$|^pre$", suffix)]
+    found = numbered if len(numbered) > 1 else found
+    if all(suffix.startswith("-") and f"_{suffix}" not in simplified(name) for suffix, name in found):
+        found = [(suffix[1:], name) for suffix, name in found]  # as in y-1, y-2, where the hyphen is no sign
+    if len(dict(found)) < len(found):
+        raise InputError(f"two of the columns {some([str(name) for _, name in found])} are one visit; rename one.")
+    return dict(found)
 
 
 def as_long(table: pd.DataFrame, stems: Sequence[str], time: str) -> pd.DataFrame:
@@ -104,7 +120,4 @@ def require_columns(columns: Columns, names: Sequence[str]) -> None:
             f"the first row, {some(header)}, does not look like a header. Name the {len(header)} columns in order, as "
             f"in --columns {','.join(dict.fromkeys(names))}."
         )
-    if "/" in absent[0] and all(map(columns.has, absent[0].split("/"))):
-        events, _, trials = absent[0].partition("/")
-        raise InputError(f"for events out of trials write '{events.strip()} ~ ...' and say --trials {trials.strip()}.")
     columns.raw(absent[0])

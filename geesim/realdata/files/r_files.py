@@ -29,7 +29,8 @@ def data_frames(content: bytes, encoding: str | None) -> dict[str, pd.DataFrame]
 
     def frame(columns: Mapping[str, Any], attributes: Mapping[str, Any]) -> pd.DataFrame:
         plain = {str(name): column[0] if isinstance(column, tuple) else column for name, column in columns.items()}
-        table = pd.DataFrame({name: _series(column) for name, column in plain.items() if np.ndim(column) == 1})
+        single = {name: column for name, column in plain.items() if np.shape(column)[1:] in ((), (1,))}
+        table = pd.DataFrame({name: _series(column) for name, column in single.items()})
         table.attrs["labels"] = {str(name): c[1] for name, c in columns.items() if isinstance(c, tuple)}
         return table
 
@@ -43,9 +44,15 @@ def data_frames(content: bytes, encoding: str | None) -> dict[str, pd.DataFrame]
             values = values.mask(values.between(*np.asarray(span)))
         return values, dict(zip(np.asarray(codes).tolist() if words else [], words, strict=True))
 
+    def factor(codes: Any, attributes: Mapping[str, Any], ordered: bool = False) -> pd.Categorical:
+        levels = [str(level) if level is not None else "<NA>" for level in attributes["levels"]]  # see R's addNA
+        return pd.Categorical.from_codes(_series(codes).fillna(0).astype(int) - 1, levels, ordered)
+
     constructors = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
         "data.frame": frame,
+        "factor": factor,
+        "ordered": lambda codes, attributes: factor(codes, attributes, ordered=True),
         "haven_labelled": labelled,
         "Date": lambda days, _: pd.to_datetime(_series(days), unit="D"),
         "POSIXct": lambda seconds, _: pd.to_datetime(_series(seconds), unit="s"),
@@ -62,5 +69,5 @@ def data_frames(content: bytes, encoding: str | None) -> dict[str, pd.DataFrame]
 
 def _series(column: Any) -> pd.Series:
     if isinstance(column, np.ma.MaskedArray):  # R's integers and logicals have an NA of their own
-        return pd.Series(np.ma.filled(column.astype(float), np.nan))
-    return pd.Series(column if isinstance(column, pd.Categorical | pd.Series) else np.asarray(column))
+        return pd.Series(np.ma.filled(column.astype(float), np.nan).ravel())
+    return pd.Series(column if isinstance(column, pd.Categorical | pd.Series) else np.asarray(column).ravel())

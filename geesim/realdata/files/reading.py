@@ -29,8 +29,12 @@ _HEADER_WITHIN = 60
 
 
 def simplified(name: object) -> str:
-    """A column's name without letter case, and with spaces, dots and underscores made alike."""
-    return re.sub(r"[\s._\u200b\ufeff-]+", "_", unicodedata.normalize("NFKC", str(name)).casefold()).strip("_")
+    """A column's name without letter case, and with spaces, dots and underscores made alike.
+
+    So is a hyphen before a letter, within the name. Any other may be a minus sign.
+    """
+    plain = unicodedata.normalize("NFKC", str(name)).casefold()
+    return re.sub(r"(?:[\s._\u200b\ufeff]|(?<=\w)-(?=[^\W\d]))+", "_", plain).strip("_")
 
 
 @dataclass(frozen=True)

@@ -34,3 +34,10 @@ def on_dispersion(method: Method, diagnostics: Mapping[str, float]) -> list[str]
         f"The model-based errors take the scale to be 1, and Pearson's dispersion is {pearson:.3g}. To scale them by "
         "it, say --dispersion pearson."
     ]
+
+
+def on_levels(method: Method) -> list[str]:
+    return [
+        f"'{label}' is {level} in every analysed row, so it has no effect to estimate."
+        for label, level in method.mean.formula.single_levels.items()
+    ]

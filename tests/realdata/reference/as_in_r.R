@@ -15,7 +15,7 @@ d$y <- round(0.05 * d$x + 0.3 * d$t + shared + rnorm(4 * K), 2)
 d$hits <- rbinom(4 * K, d$n, plogis(0.2 * d$t - 0.3 + 0.7 * shared))
 d$site <- haven::labelled(rep(c(1, 2), K / 2)[d$id], c(north = 1, south = 2))
 d$gappy <- ifelse(seq_len(4 * K) %% 16 == 0, NA, d$hits)
-saveRDS(d, "trial.rds")
+saveRDS(cbind(d, unknown = addNA(factor(d$gappy > 2))) |> within(z <- scale(x)), "trial.rds")
 notes <- "not a data frame"
 sites <- data.frame(site = 1:2, beds = c(120, 300))
 save(d, notes, sites, file = "trial.RData", compress = "xz")
@@ -33,7 +33,8 @@ plain <- c(
   "y ~ factor(t, levels = c(3, 0, 1, 2), labels = c('d', 'a', 'b', 'c'))",
   "y ~ ifelse(x > 50 & t >= 1 | treat.group == 'low', x, -2^2)", "y ~ I(-t^2 + 2^-t) + I(2 * t %% 2) + I(2^t^0.5)",
   "y ~ I(x > median(x)) + I((x - mean(x)) / sd(x)) + I(rank(x))", "y ~ I(t %in% 1:2) + I(!treat.group %in% c('low', 'high'))",
-  "y ~ I((t > 0) + (x > 50)) + log(x, 2) + pmin(x, 55)", "y ~ (t + x + w)^2 + offset(w^2)"
+  "y ~ I((t > 0) + (x > 50)) + log(x, 2) + pmin(x, 55)", "y ~ (t + x + w)^2 + offset(w^2)",
+  "y ~ x %in% treat.group", "log(y + 5) ~ cut(x, c(0, 45, 55, Inf)) + ave(w, id)"
 )
 found <- do.call(rbind, lapply(plain, function(f) rows(f, geeglm(as.formula(f), id = id, data = d), "plain")))
 # A fixed correlation takes the programs' different moment estimators out of the comparison.
