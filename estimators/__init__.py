@@ -1,35 +1,67 @@
-"""Estimating equations for marginal models, each batched over replicates."""
+"""Estimators for marginal models, each batched over replicates."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from geesim.core.batch import Layout
-from geesim.core.errors import choose
-from geesim.estimators.method import Fits, Method
-from geesim.estimators.methods.efficient import Efficient
-from geesim.estimators.methods.gee import GEE, WeightedGEE
-from geesim.estimators.methods.gee2 import GEE2
-from geesim.estimators.methods.orth import ALR, ORTH
-from geesim.estimators.methods.pairwise_likelihood import PairwiseLikelihood
-from geesim.estimators.methods.transition import Transition
-from geesim.estimators.pair_method import Lipsitz, Prentice
-from geesim.estimators.settings import Estimator
+from geesim.core.errors import InputError, choose, located
+from geesim.estimators.fitter import Fitter, Needs
+from geesim.estimators.method import Method
+from geesim.estimators.methods import (
+    alr,
+    efficient,
+    gee,
+    gee2,
+    lipsitz,
+    orth,
+    pairwise_likelihood,
+    prentice,
+    transition,
+)
+from geesim.estimators.result import BatchResult
+from geesim.estimators.settings import MethodSettings
 
-__all__ = ["METHODS", "Estimator", "Fits", "Method", "build"]
+__all__ = ["METHODS", "BatchResult", "Fitter", "Method", "MethodSettings", "Needs", "build", "parse_settings"]
 
-METHODS: dict[str, type[Method]] = {
-    "gee": GEE,
-    "wgee": WeightedGEE,
-    "efficient": Efficient,
-    "prentice": Prentice,
-    "lipsitz": Lipsitz,
-    "alr": ALR,
-    "orth": ORTH,
-    "pairwise-likelihood": PairwiseLikelihood,
-    "gee2": GEE2,
-    "transition": Transition,
+Registry = Mapping[str, type[Fitter]]
+
+METHODS: dict[str, type[Fitter]] = {
+    "gee": gee.GEE,
+    "wgee": gee.WeightedGEE,
+    "efficient": efficient.Efficient,
+    "prentice": prentice.Prentice,
+    "lipsitz": lipsitz.Lipsitz,
+    "alr": alr.ALR,
+    "orth": orth.ORTH,
+    "pairwise-likelihood": pairwise_likelihood.PairwiseLikelihood,
+    "gee2": gee2.GEE2,
+    "transition": transition.Transition,
 }
 
 
-def build(options: Estimator, layout: Layout) -> Method:
-    """The method that `options` describe, checked against the data that it will meet."""
-    method = METHODS[choose("method", options.method, METHODS)](options, layout)
-    method.require_affordable()
-    return method
+def parse_settings(table: Any, path: str = "", methods: Registry = METHODS) -> MethodSettings:
+    """The settings of the method that `table` names. Messages give its keys after `path`."""
+    if not isinstance(table, dict) or not isinstance(table.get("method"), str):
+        return MethodSettings.parse(table if not isinstance(table, dict) else {"method": table.get("method")}, path)
+    table = {key: value for key, value in table.items() if value is not None}
+    with located(path):
+        name = choose("method", table["method"], methods)
+        own = methods[name].settings().keys()
+        for key in (key for key in table if key not in own):
+            if others := [f"'{other}'" for other, method in methods.items() if key in method.settings().keys()]:  # noqa: SIM118
+                offered = ", ".join(sorted(set(own) - set(MethodSettings.keys())))
+                raise InputError(
+                    f"the method '{name}' has no option '{key}'; remove it, or use method {' or '.join(others[:4])}. "
+                    f"Its own options are {offered}."
+                )
+    return methods[name].settings().parse(table, path)
+
+
+def build(
+    options: MethodSettings,
+    layout: Layout,
+    methods: Registry = METHODS,
+    functions: Mapping[str, Callable[..., Any]] | None = None,
+) -> Fitter:
+    """The estimator that `options` describe, checked against the data that it will meet."""
+    return methods[options.method].build(options, layout, functions or {})

@@ -11,28 +11,32 @@ import numpy as np
 
 from geesim.core.arrays import Array, diagonal
 from geesim.core.batch import Batch, Panel
-from geesim.estimators.method import Method
+from geesim.estimators.fitter import Fitter
+from geesim.estimators.result import BatchResult
 
 
 @dataclass(frozen=True)
 class Limits:
     """For each of S laws: the limits (S, k) of the parameters and then the diagnostics, and their true covariance.
 
-    `sandwiches` holds the limit of each covariance estimator, for the parameters alone. Covariances are those of an
-    estimate from the expected counts. The parameters are in the coordinates of `Fits.theta`.
+    `centre` is the fit to the expected counts, and so holds the limit of each covariance estimator. Covariances are
+    those of an estimate from that many clusters. The parameters are in the coordinates of `BatchResult.theta`.
     """
 
     values: Array
     covariance: Array
-    sandwiches: dict[str, Array]
-    status: Array
+    centre: BatchResult
+
+    @property
+    def status(self) -> Array:
+        return self.centre.status
 
     @property
     def variances(self) -> Array:
         return diagonal(self.covariance)
 
 
-def large_sample(method: Method, panel: Panel, strata: Array) -> Limits:
+def large_sample(method: Fitter, panel: Panel, strata: Array) -> Limits:
     """Limits for a panel whose `counts` (S, N) are expectations under S laws.
 
     `strata` (N,) numbers the groups of records whose totals the design fixes; influence values are centred in each.
@@ -40,6 +44,7 @@ def large_sample(method: Method, panel: Panel, strata: Array) -> Limits:
     expected = panel.counts
     S, N = expected.shape
     centre = method.fit(Batch((panel,), S, exact=True))
+    bare = type(method)(method.options.model_copy(update={"covariance": []}), method.layout)
     k = len(method.parameters) + len(method.diagnostics)
 
     # A record's share of the variance goes with the root of its probability, and so does the step.
@@ -51,7 +56,7 @@ def large_sample(method: Method, panel: Panel, strata: Array) -> Limits:
         law, record = np.divmod(part, N)
         counts = np.tile(expected[law], (2, 1))
         counts[np.arange(2 * len(part)), np.tile(record, 2)] += np.concatenate([steps[part], -steps[part]])
-        fits = method.fit(Batch((replace(panel, counts=counts),), len(counts), exact=True), covariances=[])
+        fits = bare.fit(Batch((replace(panel, counts=counts),), len(counts), exact=True))
         up, down = np.split(np.column_stack([fits.theta, *fits.diagnostics.values()]), 2)
         influence[part] = (up - down) / (2 * steps[part, None])
 
@@ -62,4 +67,4 @@ def large_sample(method: Method, panel: Panel, strata: Array) -> Limits:
         influence[:, inside] -= share[:, None, :] @ influence[:, inside]
     covariance = np.swapaxes(influence * expected[..., None], 1, 2) @ influence
     values = np.column_stack([centre.theta, *centre.diagnostics.values()])
-    return Limits(values, covariance, centre.V, centre.status)
+    return Limits(values, covariance, centre)

@@ -10,7 +10,7 @@ from geesim.core.arrays import Array
 from geesim.core.batch import WEIGHT, Covariates, Layout
 from geesim.core.compiled import kernel
 from geesim.core.errors import InputError, choose
-from geesim.core.families import FAMILIES, LINKS
+from geesim.core.families import FAMILIES, LINKS, Family, Link
 from geesim.core.formulas import Formula
 from geesim.core.linalg import predict, solve
 from geesim.core.status import Status, first_failure, flag
@@ -84,6 +84,7 @@ class Margins:
         )
 
 
+@dataclass(frozen=True)
 class MeanModel:
     """g(mu) = x'beta + offset, or for an ordinal outcome g(P(y <= c)) = cut_c + x'beta + offset.
 
@@ -92,24 +93,40 @@ class MeanModel:
     the coefficients of those columns.
     """
 
-    def __init__(self, formula: Formula, layout: Layout, link: str | None, *, by_level: bool = False) -> None:
-        self.formula, self.family = formula, FAMILIES[layout.family]
-        self.link = LINKS[choose(f"{layout.family} link", link or self.family.links[0], self.family.links)]
-        self.ordinal = layout.family == "ordinal"
-        self.cuts = layout.levels - 1 if self.ordinal else 0
-        self.by_level = by_level and self.cuts > 1
+    formula: Formula
+    family: Family
+    link: Link
+    cuts: int
+    by_level: bool
+
+    @classmethod
+    def of(cls, formula: Formula, layout: Layout, link: str | None, *, by_level: bool = False) -> "MeanModel":
+        family, ordinal = FAMILIES[layout.family], layout.family == "ordinal"
+        link = choose(f"{layout.family} link", link or family.links[0], family.links)
         if not formula.names:
             raise InputError(f"the formula '{formula.text}' has no column to estimate.")
         formula.require_full_rank()
-        if self.ordinal and formula.names[0] != "Intercept":
+        if ordinal and formula.names[0] != "Intercept":
             raise InputError(f"the cutpoints take the place of the intercept; remove '0 +' from '{formula.text}'.")
-        cuts = tuple(f"cut{c + 1}" for c in range(self.cuts))
-        self.names = cuts + formula.names[self.ordinal :]
-        self.conditioning = basis = formula.conditioning
-        if basis is not None and self.ordinal:  # what the intercept would gain, each cutpoint gains
-            self.conditioning = np.eye(len(self.names))
-            self.conditioning[: self.cuts, self.cuts :] = basis[0, 1:]
-            self.conditioning[self.cuts :, self.cuts :] = basis[1:, 1:]
+        cuts = layout.levels - 1 if ordinal else 0
+        return cls(formula, family, LINKS[link], cuts, by_level and cuts > 1)
+
+    @property
+    def ordinal(self) -> bool:
+        return self.cuts > 0
+
+    @cached_property
+    def names(self) -> tuple[str, ...]:
+        return tuple(f"cut{c + 1}" for c in range(self.cuts)) + self.formula.names[self.ordinal :]
+
+    @cached_property
+    def conditioning(self) -> Array | None:
+        if (basis := self.formula.conditioning) is None or not self.ordinal:
+            return basis
+        with_cuts = np.eye(len(self.names))
+        with_cuts[: self.cuts, self.cuts :] = basis[0, 1:]  # what the intercept would gain, each cutpoint gains
+        with_cuts[self.cuts :, self.cuts :] = basis[1:, 1:]
+        return with_cuts
 
     def design(self, covariates: Covariates) -> tuple[Array, Array | None]:
         X, offset = self.formula.design(covariates)

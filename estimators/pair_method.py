@@ -6,35 +6,38 @@ in the slopes b and in the residual's working variance (Qaqish, Zink and Preisse
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from functools import cached_property
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy.linalg import block_diag
 
 from geesim.core.arrays import Array
-from geesim.core.batch import Layout
+from geesim.core.batch import Panel
 from geesim.core.errors import InputError
 from geesim.core.formulas import pair_variables
-from geesim.core.pairs import PairMoments
+from geesim.core.formulas.terms import read
 from geesim.core.status import Status, first_failure
+from geesim.core.truth import Meaning, Truth
 from geesim.estimators.association import mmee
 from geesim.estimators.association.counts import Paired, pair_up
-from geesim.estimators.association.model import AssociationModel, Tables, association_text
+from geesim.estimators.association.model import AssociationModel, AssociationSettings, Tables
 from geesim.estimators.collapsed import affordable
+from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.collapsed.grouping import flatten
 from geesim.estimators.equations.sandwich import Contributions
 from geesim.estimators.equations.solver import Problem, Root
 from geesim.estimators.equations.terms import Term, add_up
+from geesim.estimators.fitter import Needs
 from geesim.estimators.mean import Margins
-from geesim.estimators.method import Evaluation, Method, Setting
-from geesim.estimators.settings import Estimator
+from geesim.estimators.method import Evaluation, Inputs, Method
 from geesim.estimators.working import inverse
 
 Slopes = tuple[Array | float, Array | float]
 
 
 @dataclass(frozen=True)
-class Fitted:
+class PairsAt:
     """One panel at given parameters. `gradient` (R, G, P, q) is the derivative of the association in alpha."""
 
     paired: Paired
@@ -93,43 +96,130 @@ class Fitted:
         )
 
 
-class PairMethod(Method):
-    """Solves GEE for beta, with the covariance that the association implies, and sum S' P^-1 T = 0 for alpha."""
+class AssociationMethod(Method[Sequence[Paired], Sequence[PairsAt]]):
+    """Estimating equations for the mean and for a model of the pairs' association."""
 
-    accepts = frozenset(
-        {"association", "working", "scale", "adjustment", "cross_block", "dropout", "weights", "weighted"}
-    )
     families: ClassVar[tuple[str, ...]] = ("binomial",)
-    default_weights = "cluster"
     default_scale: ClassVar[str] = "log-odds-ratio"
-    orthogonal: ClassVar[bool] = False
+    orthogonal: ClassVar[bool] = False  # whether the expected residual of a pair is free of beta
 
-    def __init__(self, options: Estimator, layout: Layout) -> None:
-        super().__init__(options, layout)
-        # Learning the association's formula lists the pairs, so their number is checked first.
-        of_pairs = pair_variables(association_text(options, layout))
-        self.variables = tuple(dict.fromkeys(self.variables + of_pairs))
-        affordable.require_few_pairs(affordable.extents(layout, of_pairs, classes=True))
-        self.association = AssociationModel(options, layout, self.default_scale)
-        self.parameters += self.association.names
-        if self.conditioning is not None or self.association.conditioning is not None:
-            models = (self.mean, self.association)
-            self.conditioning = block_diag(
-                *(np.eye(len(m.names)) if m.conditioning is None else m.conditioning for m in models)
-            )
-        if options.adjustment and (options.dropout or layout.levels > 2):
-            raise InputError("the MMEE adjustment is defined for unweighted binary outcomes; remove `adjustment`.")
+    options: AssociationSettings
 
-    def require_affordable(self) -> None:
-        super().require_affordable()
+    @classmethod
+    def needs(cls, options: Any) -> Needs:
+        needs, pairs = super().needs(options), read(options.association or "1", over_pairs=True)
+        schedule = needs.schedule or options.working not in (None, "exchangeable")
+        weighted_visits = options.weighting is not None and options.weighting.kind == "observation"
+        return replace(
+            needs,
+            formulas=(needs.formulas[0], pairs, *needs.formulas[1:]),
+            order=schedule,
+            schedule=schedule,
+            counts_visits=options.working == "ar1",
+            when_missed=(*needs.when_missed, *pairs.covariates) if weighted_visits else (),
+        )
+
+    @classmethod
+    def meaning(cls, options: Any) -> Meaning:
+        association = (options.association or options.working or "1").replace(" ", "")
+        return replace(super().meaning(options), association="exchangeable" if association == "1" else association)
+
+    def check(self) -> None:
+        super().check()
         affordable.require_few_pairs(self.extents, len(self.association.names) + (0 if self.orthogonal else self.p))
         affordable.require_small_matrices(self.extents)
+
+    @cached_property
+    def association(self) -> AssociationModel:
+        # Learning the formula lists the pairs, so their number is checked first.
+        read_by_pairs = pair_variables(self.options.formula(self.layout))
+        affordable.require_few_pairs(affordable.extents(self.layout, read_by_pairs, classes=True))
+        return AssociationModel(self.options, self.layout, self.default_scale)
+
+    @cached_property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(super().variables + self.association.formula.variables))
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        return self.mean.names + self.association.names
+
+    @cached_property
+    def conditioning(self) -> Array | None:
+        models = (self.mean, self.association)
+        if all(model.conditioning is None for model in models):
+            return None
+        return block_diag(*(np.eye(len(m.names)) if m.conditioning is None else m.conditioning for m in models))
+
+    @property
+    def blocks(self) -> list[slice]:
+        return [slice(0, self.p), slice(self.p, len(self.parameters))]
+
+    @property
+    def footprint(self) -> int:
+        return super().footprint + (self.width * (self.layout.levels - 1)) ** 2 * (2 + len(self.association.names)) // 2
+
+    def truths(self, law: Truth) -> dict[str, float]:
+        mean = super().truths(law)
+        pairs = law.pairs(self.variables) if mean else None
+        return mean if pairs is None else mean | self.association.truth(pairs)
+
+    def prepare(self, inputs: Inputs) -> Sequence[Paired]:
+        return tuple(map(self.paired, inputs.batch.panels, inputs.clusters))
+
+    def paired(self, panel: Panel, clusters: Clusters, *, weighted: bool = True) -> Paired:
+        observed = (~np.isnan(panel.y)).astype(float) if self.by_observation else None
+        return pair_up(clusters, self.association, observed, weighted=weighted)
+
+    def start(self, inputs: Inputs) -> tuple[Root, Array]:
+        root, size = super().start(inputs)
+        return replace(root, theta=np.pad(root.theta, ((0, 0), (0, len(self.association.names))))), size
+
+    def problem(self, data: Sequence[Paired], inputs: Inputs, size: Array) -> Problem[Sequence[Paired]]:
+        def shorten(step: Array, rest: Sequence[Paired]) -> Array:
+            return np.max([self.association.excess(step[:, self.p :], paired.Z) for paired in rest], axis=0)
+
+        halve_on = (Status.OUT_OF_RANGE, Status.NOT_POSITIVE_DEFINITE)
+        return replace(super().problem(data, inputs, size), shorten=shorten, halve_on=halve_on)
+
+    def pairs_at(self, theta: Array, paired: Paired) -> PairsAt:
+        margins, (j, k) = self.mean.margins(theta[:, : self.p], paired.clusters), paired.index
+        value, gradient = self.association.predictor(theta[:, self.p :], paired.Z)
+        tables, status = self.association.tables(value, margins.mu[:, :, j], margins.mu[:, :, k], paired.pairs > 0)
+        return PairsAt(paired, margins, tables, gradient, first_failure(margins.status, status))
+
+
+class PairSettings(AssociationSettings):
+    adjustment: Literal["mmee", "mmee-symmetric"] | None = None
+    """The small-sample adjustment of the association's equation."""
+    weighted: Literal["mean", "both"] = "both"
+    """The equations that get the dropout weights: the mean's alone (WGEE1) or both (WGEE2)."""
+    cross_block: bool = True
+    """Whether the association's covariance allows for the estimation of the mean."""
+
+
+class PairMethod(AssociationMethod):
+    """Solves GEE for beta, with the covariance that the association implies, and sum S' P^-1 T = 0 for alpha."""
+
+    options: PairSettings
+
+    @classmethod
+    def needs(cls, options: Any) -> Needs:
+        needs = super().needs(options)
+        return replace(needs, order=needs.order or options.adjustment == "mmee")
+
+    def check(self) -> None:
+        super().check()
+        if self.options.adjustment:
+            if self.options.dropout or self.layout.levels > 2:
+                raise InputError("the MMEE adjustment is defined for unweighted binary outcomes; remove `adjustment`.")
+            affordable.require_few_parameters(self.extents, self.mean.formula.text, self.p, leverages=True)
 
     def slopes(self, tables: Tables) -> Slopes:
         """The b_j and b_k of the residual."""
         raise NotImplementedError
 
-    def residual_weights(self, fitted: Sequence[Fitted]) -> tuple[list[Array], Array, dict[str, Array]]:
+    def residual_weights(self, fitted: Sequence[PairsAt]) -> tuple[list[Array], Array, dict[str, Array]]:
         """P^-1 S (R, G, P, L, L, q) for each panel, a status, and diagnostics."""
         return [f.along_alpha(f.tables.slope / self.variance(f.tables)) for f in fitted], np.zeros(1, int), {}
 
@@ -137,46 +227,25 @@ class PairMethod(Method):
         """The working variance of the residual."""
         raise NotImplementedError
 
-    def prepare(self, setting: Setting) -> tuple[Paired, ...]:
-        prepared = []
-        for panel, clusters in zip(setting.batch.panels, setting.clusters, strict=True):
-            observed = (~np.isnan(panel.y)).astype(float) if self.weighting == "observation" else None
-            paired = pair_up(clusters, self.association, observed, weighted=self.options.weighted != "mean")
-            if self.options.adjustment == "mmee":
-                classes = clusters.grouping.spread(clusters.classes)
-                paired = replace(paired, order=mmee.order_sums(panel, classes, clusters.members.shape[2]))
-            prepared.append(paired)
-        return tuple(prepared)
+    def paired(self, panel: Panel, clusters: Clusters, *, weighted: bool = True) -> Paired:
+        paired = super().paired(panel, clusters, weighted=self.options.weighted == "both")
+        if self.options.adjustment != "mmee":
+            return paired
+        classes = clusters.grouping.spread(clusters.classes)
+        return replace(paired, order=mmee.order_sums(panel, classes, clusters.members.shape[2]))
 
-    def start(self, setting: Setting) -> tuple[Root, Array]:
-        root, size = super().start(setting)
-        return replace(root, theta=np.pad(root.theta, ((0, 0), (0, len(self.association.names))))), size
-
-    def problem(self, data: Any, setting: Setting, size: Array) -> Problem[Any]:
-        def shorten(step: Array, rest: Sequence[Paired]) -> Array:
-            return np.max([self.association.excess(step[:, self.p :], paired.Z) for paired in rest], axis=0)
-
-        halve_on = (Status.OUT_OF_RANGE, Status.NOT_POSITIVE_DEFINITE)
-        return replace(super().problem(data, setting, size), shorten=shorten, halve_on=halve_on)
-
-    def fitted(self, theta: Array, paired: Paired) -> Fitted:
-        margins, (j, k) = self.mean.margins(theta[:, : self.p], paired.clusters), paired.index
-        value, gradient = self.association.predictor(theta[:, self.p :], paired.Z)
-        tables, status = self.association.tables(value, margins.mu[:, :, j], margins.mu[:, :, k], paired.pairs > 0)
-        return Fitted(paired, margins, tables, gradient, first_failure(margins.status, status))
-
-    def mean_term(self, fitted: Fitted) -> tuple[Term, Array]:
+    def mean_term(self, fitted: PairsAt) -> tuple[Term, Array]:
         margins, paired = fitted.margins, fitted.paired
         cross = fitted.tables.covariance
         W, status = inverse.general(margins.own, cross, paired.clusters.members, margins.D, within=paired.within)
         return margins.term(W), status
 
-    def evaluate(self, theta: Array, data: Sequence[Paired], setting: Setting) -> Evaluation:
-        fitted = [self.fitted(theta, paired) for paired in data]
+    def evaluate(self, theta: Array, data: Sequence[Paired], inputs: Inputs) -> Evaluation[Sequence[PairsAt]]:
+        fitted = [self.pairs_at(theta, paired) for paired in data]
         means, statuses = zip(*map(self.mean_term, fitted), strict=True)
         weights, status, diagnostics = self.residual_weights(fitted)
         status = first_failure(*(f.status for f in fitted), *statuses, status)
-        adjust = self.options.adjustment and not setting.batch.exact
+        adjust = self.options.adjustment and not inputs.batch.exact
         omega = add_up(means, self.p, status).bread if adjust else None
         terms = []
         for f, mean, W in zip(fitted, means, weights, strict=True):
@@ -185,61 +254,23 @@ class PairMethod(Method):
                 added, singular = mmee.added_products(f.paired, f.margins, mean, omega)
                 status = first_failure(status, singular)
             terms.append([mean, self.association_term(f, W, added)] if W.size else [mean])
-        return Evaluation(terms, status, diagnostics, {"fitted": fitted})
+        return Evaluation(terms, status, fitted, diagnostics)
 
-    def association_term(self, f: Fitted, W: Array, added: Array | None) -> Term:
+    def association_term(self, f: PairsAt, W: Array, added: Array | None) -> Term:
         slopes, D = self.slopes(f.tables), f.along_alpha(f.tables.slope)
         if self.orthogonal and self.association.scale == "log-odds-ratio":  # the residual does not feel beta
             return f.term(W, D, slopes, self.p, self.p, added)
         return f.term(W, np.concatenate([f.along_beta(slopes), D], axis=-1), slopes, self.p, 0, added)
 
-    @property
-    def blocks(self) -> list[slice]:
-        return [slice(0, self.p), slice(self.p, len(self.parameters))]
-
     def covariance(
-        self, name: str, bread: Array, panels: Sequence[Contributions], final: Evaluation, setting: Setting
+        self,
+        name: str,
+        bread: Array,
+        panels: Sequence[Contributions],
+        final: Evaluation[Sequence[PairsAt]],
+        inputs: Inputs,
     ) -> Array:
-        if self.options.cross_block is False:
+        if not self.options.cross_block:
             bread = bread.copy()
             bread[:, self.p :, : self.p] = 0
-        return super().covariance(name, bread, panels, final, setting)
-
-    @property
-    def footprint(self) -> int:
-        return super().footprint + (self.width * (self.layout.levels - 1)) ** 2 * (2 + len(self.association.names)) // 2
-
-    def true_association(self, truth: PairMoments) -> dict[str, float]:
-        return self.association.truth(truth)
-
-
-class Prentice(PairMethod):
-    """The product of Pearson residuals, against the correlation (Prentice 1988; Chowdhury and Sinha, (3.4) to (3.9)).
-
-    The reduced variance, 1 - rho^2, leaves out the middle term of their (3.5).
-    """
-
-    summary = "Prentice's second equation, on products of residuals"
-    accepts = PairMethod.accepts | {"pair_variance"}
-    default_scale = "correlation"
-
-    def slopes(self, tables: Tables) -> Slopes:
-        return tables.b, tables.a
-
-    def variance(self, tables: Tables) -> Array:
-        reduced = tables.sd_product**2 - tables.covariance**2
-        if self.options.pair_variance == "reduced":
-            return reduced
-        return reduced + (1 - 2 * tables.a) * (1 - 2 * tables.b) * tables.covariance
-
-
-class Lipsitz(PairMethod):
-    """The raw product y_j y_k, against its mean (Lipsitz, Laird and Harrington 1991)."""
-
-    summary = "Lipsitz, Laird and Harrington's second equation, on products of outcomes"
-
-    def slopes(self, tables: Tables) -> Slopes:
-        return 0.0, 0.0
-
-    def variance(self, tables: Tables) -> Array:
-        return tables.p11 * (1 - tables.p11)
+        return super().covariance(name, bread, panels, final, inputs)

@@ -3,5 +3,6 @@
 from geesim.generators.outcome import GENERATORS
 from geesim.generators.process import Process
 from geesim.generators.settings import DataSettings
+from geesim.generators.truths import Truths
 
-__all__ = ["GENERATORS", "DataSettings", "Process"]
+__all__ = ["GENERATORS", "DataSettings", "Process", "Truths"]

@@ -1,7 +1,7 @@
 """Dropout, and single visits missed. The first visit is always observed."""
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,30 +10,37 @@ from scipy.special import expit
 from geesim.core.arrays import Array
 from geesim.core.batch import Layout, Panel
 from geesim.core.errors import InputError
+from geesim.core.families import FAMILIES
 from geesim.core.history import from_visit, learn_with_outcomes
 from geesim.generators.settings import Mechanism
+
+TOLERANCE = 0.01
 
 
 class Hazard:
     """The probability of an absence at each later visit, logistic in covariates and in the complete outcomes.
 
-    `monotone` absences last (dropout); the others are for one visit. `population` gives complete data with weights,
-    if asked, with clusters of the largest size among them. It is called only to solve for the intercept.
+    `monotone` absences last (dropout); the others are for one visit. `pilots` gives complete data with weights, if
+    asked, with clusters of the largest size among them. It is called only to solve for the intercept, which comes from
+    the first pilot unless that misses the goal in the last.
     """
 
     def __init__(
-        self, settings: Mechanism, layout: Layout, population: Callable[[bool], Panel], *, monotone: bool
+        self, settings: Mechanism, layout: Layout, pilots: Callable[[bool], Sequence[Panel]], *, monotone: bool
     ) -> None:
         if layout.largest < 2:
             raise InputError("clusters of one have no visit to miss; remove this table.")
-        self.monotone = monotone
+        self.monotone, self.family = monotone, FAMILIES[layout.family]
         self.formula = learn_with_outcomes(settings.model, layout, ["previous", "current"])
         goal = settings.missing_at_end if settings.missing is None else settings.missing
         self.coefficients = self.formula.coefficients(settings.coefficients, [] if goal is None else ["Intercept"])
-        self.solved_intercept = None
+        self.solved_intercept, self.recalibrated = None, False
         if goal:
             at_end = settings.missing is None
-            self.solved_intercept = self._solve_intercept(goal, population(at_end), at_end=at_end)
+            first, *fair = (self._shares(pilot, at_end=at_end) for pilot in pilots(at_end))
+            self.solved_intercept = _solve(first, goal)
+            if fair and abs(fair[0](self.solved_intercept) - goal) > TOLERANCE:
+                self.solved_intercept, self.recalibrated = _solve(fair[0], goal), True
             self.coefficients[self.formula.names.index("Intercept")] = self.solved_intercept
 
     @property
@@ -47,7 +54,7 @@ class Hazard:
     def _logit(self, complete: Panel) -> Array:
         outcomes = {"previous": complete.y[..., :-1], "current": complete.y[..., 1:]}
         covariates = {
-            name: outcomes[name].astype(int)
+            name: self.family.typed(outcomes[name])
             if name in outcomes
             else complete.by_record(from_visit(complete.covariates[name], 1))
             for name in self.formula.variables
@@ -58,9 +65,8 @@ class Hazard:
         """The probability that this mechanism leaves each visit observed."""
         return np.cumprod(stay, axis=2) if self.monotone else stay
 
-    def _solve_intercept(self, goal: float, population: Panel, *, at_end: bool) -> float:
-        from scipy.optimize import brentq
-
+    def _shares(self, population: Panel, *, at_end: bool) -> Callable[[float], float]:
+        """The share that is missing, as a function of the intercept."""
         if "Intercept" not in self.formula.names:
             raise InputError(
                 f"a target share needs an intercept to solve for; remove '0 +' from '{self.formula.text}'."
@@ -74,11 +80,15 @@ class Hazard:
         def share(intercept: float) -> float:
             return 1 - float((self.seen(_stay(logit + intercept, population.y.shape)) * weights).sum() / weights.sum())
 
-        if not share(-60) < goal < share(60):
-            raise InputError(
-                f"at most {share(60):.3f} can be missing, since the first visit never is; lower the share."
-            )
-        return round(float(brentq(lambda b: share(b) - goal, -60, 60)), 10)
+        return share
+
+
+def _solve(share: Callable[[float], float], goal: float) -> float:
+    from scipy.optimize import brentq
+
+    if not share(-60) < goal < share(60):
+        raise InputError(f"at most {share(60):.3f} can be missing, since the first visit never is; lower the share.")
+    return round(float(brentq(lambda b: share(b) - goal, -60, 60)), 10)
 
 
 def _stay(logit: Array, shape: tuple[int, ...]) -> Array:

@@ -10,7 +10,7 @@ from geesim.core.arrays import Array
 from geesim.core.batch import Layout
 from geesim.core.classes import pair_index
 from geesim.core.errors import InfeasibleError, InputError, choose, located
-from geesim.core.families import LINKS
+from geesim.core.families import FAMILIES, LINKS
 from geesim.core.formulas import Formula, PairFormula, pair_variables, variables
 from geesim.generators.design import Design, Rows
 from geesim.generators.laws.conditional_linear import ConditionalLinear
@@ -48,6 +48,7 @@ class Outcome:
         with located("outcome.generator"):
             name = choose("generator", settings.generator, [*GENERATORS, "python"])
         self.generator = GENERATORS.get(name, Custom)
+        self.family = FAMILIES[layout.family]
         self._refuse_unused(layout)
         self.link, self.cuts = LINKS[settings.link], np.array(settings.cutpoints or [0.0])
         self._require_affordable()
@@ -156,7 +157,8 @@ class Outcome:
         specific = {"higher", "clip", "function", "batched", "options"}
         if unused := sorted(set(settings.plain()) & specific - self.generator.accepts):
             raise InputError(f"outcome.{unused[0]}: the generator '{name}' has no such option; remove it.")
-        if layout.levels > 2 and not self.generator.ordinal:
+        # With one cutpoint an ordinal outcome is a binary one under another name.
+        if self.family.name not in self.generator.families and layout.levels > 2:
             raise InputError(
                 f"outcome.generator: '{name}' makes binary outcomes; for ordinal ones use 'gange' or 'copula'."
             )

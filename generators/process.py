@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from geesim.core.arrays import Array, distinct
-from geesim.core.batch import Layout, Panel, as_frame
+from geesim.core.batch import Layout, Panel, long_form
 from geesim.core.errors import InputError, located
 from geesim.core.formulas.functions import LEARNT
 from geesim.core.formulas.terms import read
@@ -63,7 +63,8 @@ class Process:
             self.record_count = count_records(patterns, design.size, self.levels, self.dropout, self.missed)
         self.counted = self.record_count <= min(MOST_RECORDS, max(256, 4 * design.clusters))
         self.multinomial = self.counted and self.law.closed_form
-        self.layout = replace(self.layout, records=int(self.record_count) if self.counted else design.clusters)
+        records = int(self.record_count) if self.counted else design.clusters
+        self.layout = replace(self.layout, records=records, clusters=design.clusters)
         if settings.outcome.shared_uniforms and not self.multinomial:
             raise InputError("outcome.shared_uniforms needs discrete covariates and small clusters; remove it.")
         observations = design.clusters * design.size
@@ -159,9 +160,7 @@ class Process:
 
     def frame(self, rows: Panel) -> pd.DataFrame:
         """The long form of `rows`: cluster, visit, the covariates, and y, which is NaN when missing."""
-        planned = rows.planned[0]
-        columns = {"cluster": np.nonzero(planned)[0] + 1} | {name: x[0][planned] for name, x in rows.covariates.items()}
-        return as_frame(columns | {"y": rows.y[0][planned]}, self.design.categories)
+        return long_form(rows, self.design.categories)
 
     def moments(self, *, attained: bool) -> PairMoments:
         """The requested or attained means and pair probabilities of the reference patterns."""
@@ -188,21 +187,29 @@ class Process:
         each = 1 if design.patterns else max(2, room // (kind.max() + 1))
         return self.outcome.law(rows.take(order[rank < each][None]))
 
-    @cached_property
+    @property
     def population(self) -> Panel:
         """Complete data with weights: every sequence if the law can be listed, and otherwise a large pilot draw."""
-        design = self.design
+        return self._pilots[-1]
+
+    @cached_property
+    def _pilots(self) -> list[Panel]:
+        """A pilot of evenly spaced clusters, which published seeds rest on, and if its strata are off, a fair one."""
+        design, K = self.design, self.design.clusters
         if design.patterns and self.law.patterns * self.levels**design.size <= 2**17 and self.law.closed_form:
             complete = self._all_sequences(self.law.table())
-            return replace(complete, counts=complete.counts * design.totals[design.patterns.stratum[complete.pattern]])
+            totals = design.totals[design.patterns.stratum[complete.pattern]]
+            return [replace(complete, counts=complete.counts * totals)]
         cost = design.size if design.patterns else design.size**2 // 4 + design.size
         count = max(2 * len(design.totals), 50, min(100_000 if design.patterns else 20_000, 1_000_000 // cost))
-        stratum = design.stratum[
-            np.arange(count) % design.clusters
-            if count > design.clusters
-            else np.arange(count) * design.clusters // count
-        ]
-        return self._draw_complete(np.random.default_rng(2), stratum, 1)[0]
+        stratum = design.stratum[np.arange(count) % K if count > K else np.arange(count) * K // count]
+        first = fair = self._draw_complete(np.random.default_rng(2), stratum, 1)[0]
+        if np.allclose(np.bincount(stratum, minlength=len(design.totals)) / count, design.totals / K, rtol=1e-3):
+            return [first]
+        if len(np.unique(stratum)) < len(design.totals):
+            stratum = np.repeat(np.arange(len(design.totals)), -(-design.totals * count // K))
+            fair = self._draw_complete(np.random.default_rng(2), stratum, 1)[0]
+        return [first, replace(fair, counts=(design.totals / np.bincount(stratum))[stratum][None])]
 
     def missing_by_visit(self) -> tuple[Array, float]:
         """The expected share of planned observations that is missing at each visit that occurs, and over all."""
@@ -216,16 +223,16 @@ class Process:
 
     def _hazard(self, key: str, settings: Mechanism | None, *, monotone: bool) -> Hazard | None:
         with located(key):
-            hazard = Hazard(settings, self.layout, self._population, monotone=monotone) if settings else None
+            hazard = Hazard(settings, self.layout, self._pilots_for, monotone=monotone) if settings else None
         return None if settings is None or settings.removes_nothing else hazard
 
-    def _population(self, with_largest: bool) -> Panel:
-        """The population or, if the largest random size is too rare to be in it, one of that size alone."""
-        population = self.population
-        if not with_largest or not self.design.random_sizes or population.by_record(population.planned)[..., -1].any():
-            return population
+    def _pilots_for(self, with_largest: bool) -> list[Panel]:
+        """The pilots or, if the largest random size is too rare to be in them, some of that size alone."""
+        first = self._pilots[0]
+        if not with_largest or not self.design.random_sizes or first.by_record(first.planned)[..., -1].any():
+            return self._pilots
         design = self.settings.design.model_copy(update={"size": self.design.size})
-        return Process(DataSettings(design=design, outcome=self.settings.outcome), self.outcome.function).population
+        return Process(DataSettings(design=design, outcome=self.settings.outcome), self.outcome.function)._pilots
 
     def _stream(self, seed: int, purpose: int, number: int) -> np.random.Generator:
         return np.random.Generator(

@@ -6,6 +6,7 @@ import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.core.batch import Panel
+from geesim.core.families import FAMILIES
 from geesim.generators.missingness import Hazard, every_absence
 
 
@@ -25,7 +26,7 @@ class Records:
 
     def encode(self, pattern: Array, y: Array, seen: Array, leaves: Array | int) -> Array:
         """One number for each record: its digits are the pattern and the outcomes, with 0 for a missing one."""
-        size, digit = y.shape[-1], y.astype(np.int64) + 1
+        size, digit = y.shape[-1], FAMILIES["ordinal"].typed(y) + 1
         digits = digit * seen
         if self.hides:
             digits = digits + (np.arange(size) == np.asarray(leaves)[..., None]) * (digit + self.base // 2)

@@ -13,13 +13,18 @@ from geesim.results.manifest import Label
 CONVERGED = "converged"
 NO_PARAMETER = "(none)"  # stands in when a plug-in failed on a whole block, and so never named its parameters
 COLUMNS = ("scenario", "replicate", "estimator", "parameter", "covariance", "estimate", "se", "status")
+DEGREES = "degrees_of_freedom"
 
 Span = tuple[int, int]
 
 
 @dataclass(frozen=True)
 class Block:
-    """`estimate` (n, P), `se` (n, C, P) and `status` (n, C), which indexes `reasons`, from replicate `start` on."""
+    """The results of n replicates from `start` on, under C covariances.
+
+    `estimate`, `se` and `df` are (n, C, P), though `estimate` may share its axis C. `df` is NaN, or None throughout,
+    where the summary's degrees of freedom apply. `status` (n, C) indexes `reasons`.
+    """
 
     scenario: int
     estimator: str
@@ -28,6 +33,7 @@ class Block:
     covariances: tuple[str, ...]
     estimate: Array
     se: Array
+    df: Array | None
     status: Array
     reasons: tuple[str, ...]
 
@@ -37,7 +43,10 @@ class Block:
 
     def cut(self, start: int, stop: int) -> "Block":
         rows = slice(start - self.start, stop - self.start)
-        return replace(self, start=start, estimate=self.estimate[rows], se=self.se[rows], status=self.status[rows])
+        df = None if self.df is None else self.df[rows]
+        return replace(
+            self, start=start, estimate=self.estimate[rows], se=self.se[rows], df=df, status=self.status[rows]
+        )
 
     def to_arrow(self, labels: dict[str, Label], schema: pa.Schema) -> pa.Table:
         """One row for each replicate, covariance and parameter, in that order."""
@@ -60,9 +69,12 @@ class Block:
             "estimator": text(zeros, [self.estimator]),
             "parameter": text(np.tile(np.arange(P, dtype=np.int32), n * C), self.parameters),
             "covariance": text(np.tile(np.repeat(np.arange(C, dtype=np.int32), P), n), self.covariances),
-            "estimate": np.broadcast_to(self.estimate[:, None], self.se.shape).ravel(),
+            "estimate": np.broadcast_to(self.estimate, self.se.shape).ravel(),
             "se": self.se.ravel(),
             "status": text(np.repeat(self.status.ravel(), P), self.reasons),
+            schema.names[-1]: pa.nulls(rows, pa.float64())
+            if self.df is None
+            else pa.array(self.df.ravel(), from_pandas=True),
         }
         return pa.table(columns, schema=schema)
 
@@ -72,7 +84,10 @@ def arrow_schema(factor_types: dict[str, type]) -> pa.Schema:
     kinds = {bool: pa.bool_(), int: pa.int64(), float: pa.float64(), str: text}
     factors = [(name, kinds[kind]) for name, kind in factor_types.items()]
     rest = zip(COLUMNS[1:], (pa.int64(), text, text, text, pa.float64(), pa.float64(), text), strict=True)
-    return pa.schema([("scenario", pa.int64()), *factors, *rest])
+    degrees = DEGREES
+    while degrees in factor_types:  # a factor keeps its name
+        degrees += "_"
+    return pa.schema([("scenario", pa.int64()), *factors, *rest, (degrees, pa.float64())])
 
 
 def join_blocks(blocks: Sequence[Block]) -> Block:
@@ -84,16 +99,20 @@ def join_blocks(blocks: Sequence[Block]) -> Block:
     parameters = pd.Index(list(names) or [NO_PARAMETER])
     reasons = pd.Index(list(dict.fromkeys(reason for block in blocks for reason in block.reasons)))
     shape = (stop - start, len(blocks[0].covariances), len(parameters))
-    estimate, se, status = np.full(shape[::2], np.nan), np.full(shape, np.nan), np.full(shape[:2], -1, np.int32)
+    estimate = np.full((shape[0], max(block.estimate.shape[1] for block in blocks), shape[2]), np.nan)
+    se, status = np.full(shape, np.nan), np.full(shape[:2], -1, np.int32)
+    df = np.full(shape, np.nan) if any(block.df is not None for block in blocks) else None
     for block in blocks:
         rows = slice(block.start - start, block.stop - start)
         status[rows] = reasons.get_indexer(list(block.reasons))[block.status]
         if block.parameters != (NO_PARAMETER,):
             same = block.parameters == tuple(parameters)
             columns = slice(None) if same else parameters.get_indexer(list(block.parameters))
-            estimate[rows, columns], se[rows, :, columns] = block.estimate, block.se
-    changed = {"parameters": tuple(parameters), "reasons": tuple(reasons)}
-    return replace(blocks[0], start=start, estimate=estimate, se=se, status=status, **changed)  # type: ignore[arg-type]
+            estimate[rows, :, columns], se[rows, :, columns] = block.estimate, block.se
+            if df is not None and block.df is not None:
+                df[rows, :, columns] = block.df
+    joined = replace(blocks[0], start=start, estimate=estimate, se=se, df=df, status=status)
+    return replace(joined, parameters=tuple(parameters), reasons=tuple(reasons))
 
 
 def gaps(wanted: Span, held: Iterable[Span]) -> list[Span]:

@@ -77,6 +77,8 @@ def summary_tables(
 
 def _default_measures(own: pd.DataFrame) -> list[str]:
     available = set(own["measure"])
+    if "mean" not in available:  # a joint test
+        return ["rejection"]
     names = [name for name in DEFAULT_MEASURES if name in available]
     if "bias" not in available:
         names = ["mean", *names, *(["variance_ratio"] if "variance_ratio" in available else [])]
@@ -87,7 +89,8 @@ def _cells(own: pd.DataFrame, shown: Sequence[str]) -> pd.DataFrame:
     """The text of each measure, followed by the numbers of fits used and failed."""
     chosen = own[own["measure"].isin(shown)]
     chosen = chosen.iloc[chosen["measure"].map({name: i for i, name in enumerate(shown)}).argsort(kind="stable")]
-    counts = own[own["measure"] == "mean"]
+    counts = own.drop_duplicates(["scenario", "estimator", "parameter", "covariance"])
+    counts = counts[counts["measure"].isin(["mean", "rejection"])]
     if chosen.empty:
         return chosen
     text = [with_error(value, mcse) for value, mcse in zip(chosen["value"], chosen["mcse"], strict=True)]

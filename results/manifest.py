@@ -2,17 +2,43 @@
 
 import hashlib
 import json
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from geesim.core.errors import InputError
+from geesim.core.truth import Meaning
 from geesim.results.files import write_file
+from geesim.results.settings import SummarySettings
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 FILE = "study.json"
 
 Label = bool | int | float | str | None
+
+
+@dataclass(frozen=True)
+class EstimatorEntry:
+    """What a summary must know of an estimator in one scenario.
+
+    Attributes
+    ----------
+    parameters : the results that are known to have a standard error.
+    df : the degrees of freedom of the fits that have none of their own; None for the normal law.
+    tests : the number of hypotheses in each joint test.
+    """
+
+    parameters: list[str]
+    truths: dict[str, float]
+    df: float | None
+    meaning: Meaning
+    tests: dict[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def read(cls, stored: dict[str, Any]) -> "EstimatorEntry":
+        return replace(cls(**stored), meaning=Meaning(**stored["meaning"]))
 
 
 @dataclass
@@ -24,8 +50,6 @@ class ScenarioEntry:
     factors : its label for each factor.
     settings : its tables of the study file, with every `$name` filled in.
     requested : its number of replicates.
-    estimators : for each label, `truths` by parameter; `df`, the degrees of freedom of intervals or None; and `model`,
-        which says what its parameters mean.
     digest : of its first replicate, which shows whether another installation draws the same data.
     notes : what a reader should know, such as the effect of clipping.
     """
@@ -34,13 +58,17 @@ class ScenarioEntry:
     factors: dict[str, Label]
     settings: dict[str, Any]
     requested: int
-    estimators: dict[str, dict[str, Any]]
+    estimators: dict[str, EstimatorEntry]
     digest: str
     notes: list[str] = field(default_factory=list)
 
-    @property
-    def summary(self) -> dict[str, Any]:
-        return dict(self.settings.get("summary", {}))
+    @classmethod
+    def read(cls, stored: dict[str, Any]) -> "ScenarioEntry":
+        return replace(cls(**stored), estimators={n: EstimatorEntry.read(e) for n, e in stored["estimators"].items()})
+
+    @cached_property
+    def summary(self) -> SummarySettings:
+        return SummarySettings.parse(self.settings.get("summary", {}), "summary")
 
     @property
     def simulated(self) -> dict[str, Any]:
@@ -103,7 +131,8 @@ class Manifest:
         write_file(folder / FILE, json.dumps(content, indent=1, ensure_ascii=False) + "\n")
 
     @classmethod
-    def load(cls, folder: Path) -> "Manifest":
+    def load(cls, folder: Path, migrate: Callable[[dict[str, Any]], None] | None = None) -> "Manifest":
+        """`migrate` brings the content of an earlier version up to date."""
         path = folder / FILE
         if not path.is_file():
             inside = sorted(found.parent for found in folder.glob(f"*/{FILE}"))
@@ -113,8 +142,10 @@ class Manifest:
             content = json.loads(path.read_text(encoding="utf-8"))
             if (version := content.pop("format_version")) > FORMAT_VERSION:
                 raise InputError(f"{folder} has format version {version}, which is newer than this geesim; upgrade it.")
+            if version < FORMAT_VERSION and migrate:
+                migrate(content)
             del content["fingerprint"]
-            return cls(**content | {"scenarios": [ScenarioEntry(**entry) for entry in content["scenarios"]]})
+            return cls(**content | {"scenarios": [ScenarioEntry.read(entry) for entry in content["scenarios"]]})
         except InputError:
             raise
         except (ValueError, KeyError, TypeError, AttributeError) as error:

@@ -5,7 +5,7 @@ influence values, whose standard deviation over sqrt(n) is its standard error. T
 normal estimates, and it holds for ratios of paired measures. Arrays are (P, n), parameters by replicates.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,8 @@ import numpy as np
 from scipy import special
 
 from geesim.core.arrays import Array
+from geesim.core.hypotheses import JointTest
+from geesim.results.settings import SummarySettings
 
 Z_95 = float(special.ndtri(0.975))
 
@@ -76,9 +78,14 @@ def quantile(ordered: Array, level: float) -> Measured:
     return value, (high - low) / (levels[2] - levels[0]) * reach / Z_95
 
 
-def critical_value(level: float, df: float | None) -> float:
+def critical_value(level: float, df: Array | float | None) -> Any:
+    """The half-width of an interval, in standard errors. With no `df`, or an infinite one, it is the normal law's."""
     tail = 0.5 + level / 2
-    return float(special.ndtri(tail) if df is None else special.stdtrit(df, tail))
+    if df is None:
+        return float(special.ndtri(tail))
+    distinct, index = np.unique(df, return_inverse=True)  # a quantile of t is slow, and often many fits share one
+    quantiles = np.where(np.isinf(distinct), special.ndtri(tail), special.stdtrit(distinct, tail))
+    return quantiles[index].reshape(np.shape(df))[()]
 
 
 def percent(level: float) -> str:
@@ -96,9 +103,9 @@ def of_estimates(
     truth: Array | None,
     levels: Sequence[float],
     quantiles: Sequence[float],
-    df: float | None,
+    df: Array | float | None,
 ) -> dict[str, Measured]:
-    """The measures of estimates t with standard errors s.
+    """The measures of estimates t with standard errors s, on `df` degrees of freedom: one number, or one for each.
 
     Those that need a missing `s` or `truth` (P, 1) are left out.
     """
@@ -124,13 +131,18 @@ def of_estimates(
     measures["median"] = quantile(ordered, 0.5)
     measures |= {f"quantile_{percent(level)}": quantile(ordered, level) for level in quantiles}
     for i, level in enumerate(levels if s is not None else ()):
-        ending, z = suffix(i, level), critical_value(level, df)
-        half = z * np.asarray(s)
+        ending, half = suffix(i, level), critical_value(level, df) * np.asarray(s)
         if truth is not None:
             measures[f"coverage{ending}"] = share(np.abs(t - truth) <= half)
-        measures[f"interval_length{ending}"] = (2 * z * measures["mean_se"][0], 2 * z * measures["mean_se"][1])
+        measures[f"interval_length{ending}"] = mean(2 * half).measured()
         measures[f"rejection{ending}"] = share(np.abs(t) > half)
     return measures
+
+
+def of_test(test: JointTest, levels: Sequence[float]) -> dict[str, Measured]:
+    """How often a joint test rejects."""
+    p = test.p_value[None]
+    return {f"rejection{suffix(i, level)}": share(p < 1 - level) for i, level in enumerate(levels)}
 
 
 def against_reference(t: Array, reference: Array, truth: Array | None) -> dict[str, Measured]:
@@ -147,12 +159,13 @@ def by_bootstrap(
     """A user's measure of one parameter's estimates (n,), with its error from 200 resamples of the replicates."""
     rng = np.random.default_rng(0)
     resamples = (rng.integers(len(t), size=len(t)) for _ in range(200))
-    return float(function(t, s, truth)), float(np.std([function(t[i], s[i], truth) for i in resamples], ddof=1))
+    value = function(t.copy(), s.copy(), truth)  # it may sort or shift what it is given
+    return float(value), float(np.std([function(t[i], s[i], truth) for i in resamples], ddof=1))
 
 
-def names(settings: Mapping[str, Any]) -> list[str]:
-    """Every measure that a summary with these `[summary]` settings can hold."""
-    t, levels = np.array([[1.0, 2.0]]), settings.get("levels", [0.95])
-    own = of_estimates(t, t, t[:, :1], levels, settings.get("quantiles", []), None)
-    paired = against_reference(t, t, t[:, :1]) if settings.get("reference") else {}
-    return [*own, *paired, "failure_rate", *settings.get("measures", {})]
+def names(settings: SummarySettings) -> list[str]:
+    """Every measure that a summary with these settings can hold."""
+    t = np.array([[1.0, 2.0]])
+    own = of_estimates(t, t, t[:, :1], settings.levels, settings.quantiles, None)
+    paired = against_reference(t, t, t[:, :1]) if settings.reference else {}
+    return [*own, *paired, "failure_rate", *settings.measures]

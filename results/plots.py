@@ -58,9 +58,11 @@ class View:
 
     @property
     def remark(self) -> str:
-        return f" The first {MOST_SERIES} of {len(self.all_series)} estimators are shown." * (
-            len(self.all_series) > MOST_SERIES
-        )
+        return self.only_first(MOST_SERIES)
+
+    def only_first(self, shown: int) -> str:
+        total = len(self.all_series)
+        return f" The first {shown} of {total} estimators are shown." if shown < total else ""
 
     def values(self, measure: str, column: str = "value") -> pd.DataFrame:
         """Scenarios by series."""
@@ -82,7 +84,9 @@ class View:
 
     def chosen(self, shown: int) -> str:
         total = len(self.scenarios)
-        return f" Of {total} scenarios, the {shown} with the worst {self.measures[-1]} are shown." * (shown < total)
+        return (
+            f" Of {total} scenarios, the {shown} with the worst {self.measures[-1]} are shown." if shown < total else ""
+        )
 
 
 def summary_plots(store: Store, summary: pd.DataFrame, parameters: Sequence[str], level: float) -> list[Plot]:
@@ -91,7 +95,7 @@ def summary_plots(store: Store, summary: pd.DataFrame, parameters: Sequence[str]
         view = View(parameter, summary[summary["parameter"] == parameter], level)
         if not view.rows["used"].any():
             continue
-        plots += [nested_loop(view, name), lollipop(view, name)]
+        plots += [nested_loop(view, name), lollipop(view, name)] if (view.rows["measure"] == "mean").any() else []
         plots += [zip_plot(view, name, store)] if "coverage" in view.measures else []
         plots += [power_curves(view, name)] if (view.rows["measure"] == "rejection").any() else []
     return plots
@@ -106,7 +110,7 @@ def nested_loop(view: View, name: str) -> Plot:
     edges, few = np.arange(len(order) + 1), len(order) <= 24
 
     def draw(figure: Figure) -> None:
-        heights = [2.2] * len(view.measures) + [0.42 * codes.shape[1]] * bool(codes.shape[1])
+        heights = [2.2] * len(view.measures) + ([0.42 * codes.shape[1]] if codes.shape[1] else [])
         axes = figure.subplots(len(heights), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
         for ax, measure in zip(axes, view.measures, strict=False):
             values = view.values(measure).loc[order].to_numpy()
@@ -167,16 +171,16 @@ def lollipop(view: View, name: str) -> Plot:
     return Plot(f"lollipop-{name}", caption + view.remark, size, draw)
 
 
-def zip_intervals(estimate: Array, se: Array, truth: float, z: float) -> tuple[Array, Array, Array]:
-    """Intervals (n, 2) about the truth, their centiles, and which cover, in order of |estimate - truth| / se.
+def zip_intervals(estimate: Array, half: Array, truth: float) -> tuple[Array, Array, Array]:
+    """Intervals (n, 2) about the truth, their centiles, and which cover, in order of |estimate - truth| / `half`.
 
     Ties take consecutive ranks, so they leave no gap. Many intervals are thinned evenly by rank.
     """
-    order = np.argsort(np.abs(estimate - truth) / np.maximum(se, 1e-300), kind="stable")
+    order = np.argsort(np.abs(estimate - truth) / np.maximum(half, 1e-300), kind="stable")
     count = min(len(order), MOST_INTERVALS)
     centile = (np.arange(count) + 0.5) / count
     kept = order[(centile * len(order)).astype(int)]
-    intervals = (estimate[kept] - truth)[:, None] + z * se[kept, None] * np.array([-1, 1])
+    intervals = (estimate[kept] - truth)[:, None] + half[kept, None] * np.array([-1, 1])
     return intervals, 100 * centile, (intervals[:, 0] <= 0) & (intervals[:, 1] >= 0)
 
 
@@ -197,9 +201,11 @@ def zip_plot(view: View, name: str, store: Store) -> Plot:
                     continue
                 block, entry = blocks[estimator], scenario.estimators[estimator]
                 fits = Replicates.of(block, block.covariances.index(covariance), range(block.start, block.stop))
-                t, s = (values[fits.parameters.index(view.parameter)] for values in (fits.estimate, fits.se))
-                used, z = fits.converged & np.isfinite(s), measuring.critical_value(view.level, entry["df"])
-                intervals, centile, covers = zip_intervals(t[used], s[used], entry["truths"][view.parameter], z)
+                i = fits.parameters.index(view.parameter)
+                used = fits.converged & np.isfinite(fits.se[i])
+                z = np.ravel(measuring.critical_value(view.level, fits.degrees([i], used, entry.df)))
+                t, half = fits.estimate[i, used], z * fits.se[i, used]
+                intervals, centile, covers = zip_intervals(t, half, entry.truths[view.parameter])
                 segments = np.stack([intervals, np.column_stack([centile, centile])], axis=2)
                 colours = np.where(covers, COLOURS[5], COLOURS[1]).tolist()
                 ax.add_collection(LineCollection(list(segments), colors=colours, linewidths=min(3, 135 / len(covers))))
@@ -217,7 +223,7 @@ def zip_plot(view: View, name: str, store: Store) -> Plot:
         f"Zip plot for {view.parameter}: the {100 * view.level:g}% intervals by centile of |estimate - truth| / SE. "
         f"Those that miss are orange, and should start at the dashed line.{view.chosen(len(shown))}"
     )
-    more = f" The first 6 of {len(view.all_series)} estimators are shown." * (len(view.all_series) > 6)
+    more = view.only_first(6)
     return Plot(f"zip-{name}", caption + more, (max(5.0, 1.0 + 1.9 * len(series)), 0.5 + 1.9 * len(shown)), draw)
 
 
@@ -266,7 +272,8 @@ def power_curves(view: View, name: str) -> Plot:
         add_legend(figure, view.names, **({} if numeric else {"linestyle": "none"}))
 
     caption = f"Power curves for {view.parameter}, with 95% Monte Carlo intervals. The dotted line is the nominal size."
-    caption += f" Of {total} panels, {len(panels)} evenly spaced ones are shown." * (len(panels) < total)
+    if len(panels) < total:
+        caption += f" Of {total} panels, {len(panels)} evenly spaced ones are shown."
     return Plot(f"power-{name}", caption + view.remark, (max(6.0, 2.9 * width), 1.2 + 2.1 * height), draw)
 
 

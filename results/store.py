@@ -107,7 +107,12 @@ class Store:
     def read_block(self, entry: Entry) -> Block:
         if self._reader is None or self._reader[0] != entry.path:
             self._reader = entry.path, pq.ParquetFile(entry.path, read_dictionary=["status"])
-        table = self._reader[1].read_row_group(entry.row_group, ["estimate", "se", "status"], use_threads=False)
+        names = self._reader[1].schema_arrow.names
+        degrees = names[names.index("status") + 1 :]  # version 1 has no such column
+        table = self._reader[1].read_row_group(
+            entry.row_group, ["estimate", "se", "status", *degrees], use_threads=False
+        )
+        has_df = degrees and table[degrees[0]].null_count < len(table)
         shape = (entry.stop - entry.start, len(entry.covariances), len(entry.parameters))
         status = table["status"].combine_chunks()
         return Block(
@@ -116,8 +121,9 @@ class Store:
             entry.start,
             tuple(entry.parameters),
             tuple(entry.covariances),
-            table["estimate"].to_numpy().reshape(shape)[:, 0],
+            table["estimate"].to_numpy().reshape(shape),
             table["se"].to_numpy().reshape(shape),
+            table[degrees[0]].to_numpy().reshape(shape) if has_df else None,
             status.indices.to_numpy().reshape(shape)[..., 0],
             tuple(status.dictionary.to_pylist()),
         )
@@ -140,7 +146,7 @@ class Store:
             self._write(blocks)
 
     def mend(self) -> None:
-        """Remove what a kill or a bad disk left behind, and rewrite files in which a factor's type has changed."""
+        """Remove what a kill or a bad disk left behind, and rewrite the files whose columns are not the run's own."""
         leftovers = [*self.folder.glob(f"{TEMPORARY}*"), *self.folder.glob(f"replicates/{TEMPORARY}*")]
         for path in (*self.damaged, *self._repeats, *leftovers):
             path.unlink()
@@ -181,15 +187,17 @@ class Store:
         return {name: kind.__name__ for name, kind in self.types.items()}
 
     def _scan(self) -> None:
-        files = []
+        files, names = [], arrow_schema(self.types).names
         for path in sorted((self.folder / "replicates").glob("[!._]*.parquet")):
             content = path.read_bytes()
             if not path.stem.endswith(_hash(content)):
                 self.damaged.append(path)
                 continue
-            footer = json.loads(pq.read_metadata(pa.BufferReader(content)).metadata[_KEY])
+            metadata = pq.read_metadata(pa.BufferReader(content))
+            footer = json.loads(metadata.metadata[_KEY])
             entries = [Entry(path, group, *fields) for group, fields in enumerate(footer["blocks"])]
-            files.append((footer["factors"] != self._type_names(), path, entries))
+            current = footer["factors"] == self._type_names() and metadata.schema.names == names
+            files.append((not current, path, entries))
         for outdated, path, entries in sorted(files, key=lambda file: file[0]):
             spans = [[(e.start, e.stop)] for e in entries]
             if [gaps((e.start, e.stop), self.spans(e.scenario, e.estimator)) for e in entries] != spans:

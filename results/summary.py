@@ -11,9 +11,12 @@ import pandas as pd
 
 from geesim.core.arrays import Array
 from geesim.core.errors import InputError
+from geesim.core.formulas import find_name
+from geesim.core.hypotheses import JointTest
 from geesim.results import measures
 from geesim.results.blocks import CONVERGED, Block
-from geesim.results.manifest import Manifest, ScenarioEntry
+from geesim.results.manifest import EstimatorEntry, Manifest, ScenarioEntry
+from geesim.results.settings import SummarySettings
 from geesim.results.store import Store
 
 COLUMNS = ("estimator", "parameter", "covariance", "measure", "value", "mcse", "used", "failed")
@@ -34,11 +37,12 @@ class Summary:
 
 @dataclass(frozen=True)
 class Replicates:
-    """One estimator's results under one covariance, by replicate number: `estimate` and `se` (P, n), and masks (n,)."""
+    """An estimator's results under one covariance: `estimate`, `se`, `df` (P, n), and masks (n,)."""
 
     parameters: tuple[str, ...]
     estimate: Array
     se: Array
+    df: Array | None
     attempted: Array
     converged: Array
 
@@ -51,10 +55,18 @@ class Replicates:
                 return np.ascontiguousarray(values)
             return np.pad(values, [(0, 0)] * (values.ndim - 1) + [pad], constant_values=fill)
 
-        status = padded(block.status[:, covariance], -1)
+        status, c = padded(block.status[:, covariance], -1), covariance % block.estimate.shape[1]
         converged = status == (block.reasons.index(CONVERGED) if CONVERGED in block.reasons else -2)
-        estimate, se = (padded(values.T, np.nan) for values in (block.estimate, block.se[:, covariance]))
-        return cls(block.parameters, estimate, se, status >= 0, converged)
+        estimate, se = (padded(values.T, np.nan) for values in (block.estimate[:, c], block.se[:, covariance]))
+        df = None if block.df is None else padded(block.df[:, covariance].T, np.nan)
+        return cls(block.parameters, estimate, se, df, status >= 0, converged)
+
+    def degrees(self, rows: list[int], mask: Array, otherwise: float | None) -> Array | float | None:
+        """The degrees of freedom of some parameters in some replicates. A fit's own come before the summary's."""
+        if self.df is None:
+            return otherwise
+        df = _used(self.df, rows, mask)
+        return np.where(np.isnan(df), otherwise or np.inf, df)
 
 
 def summarise(
@@ -92,7 +104,7 @@ def of_scenario(
 ) -> Iterator[Row]:
     if not blocks:
         return
-    settings = scenario.summary | dict(overrides or {})
+    settings = scenario.summary.model_copy(update=overrides)
     span = range(min(block.start for block in blocks.values()), max(block.stop for block in blocks.values()))
     results = {
         (label, name): Replicates.of(block, c, span)
@@ -100,10 +112,10 @@ def of_scenario(
         for c, name in enumerate(block.covariances)
     }
     eligible = everywhere = np.ones(len(span), bool)
-    if settings.get("fits") == "common":
+    if settings.fits == "common":
         eligible = np.logical_and.reduce([r.converged for r in results.values()])
         everywhere = np.logical_and.reduce([r.attempted for r in results.values()])
-    reference = settings.get("reference")
+    reference = settings.reference
     base = next((r for (label, _), r in results.items() if label == reference), None)
     for (label, covariance), own in results.items():
         entry = scenario.estimators[label]
@@ -123,22 +135,29 @@ def _alone(
     own: Replicates,
     eligible: Array,
     counted: Array,
-    entry: Mapping[str, Any],
-    settings: Mapping[str, Any],
+    entry: EstimatorEntry,
+    settings: SummarySettings,
     custom: CustomMeasures,
 ) -> Found:
-    truths = np.array([entry["truths"].get(name, np.nan) for name in own.parameters])
-    has_se = np.isfinite(own.se).any(axis=1) | np.isin(own.parameters, entry.get("parameters", []))
+    truths = np.array([entry.truths.get(name, np.nan) for name in own.parameters])
+    has_se = np.isfinite(own.se).any(axis=1) | np.isin(own.parameters, entry.parameters)
     usable = own.converged & eligible & np.isfinite(own.estimate) & (np.isfinite(own.se) | ~has_se[:, None])
     attempted = int((own.attempted & counted).sum())
     found: Found = defaultdict(dict)
-    for rows, mask, (with_se, with_truth) in _alike(usable, has_se, np.isfinite(truths)):
-        t, s = _used(own.estimate, rows, mask), _used(own.se, rows, mask)
-        truth, levels = truths[rows, None] if with_truth else None, settings.get("levels", [0.95])
-        values = measures.of_estimates(
-            t, s if with_se else None, truth, levels, settings.get("quantiles", []), entry["df"]
+    is_test = np.isin(own.parameters, list(entry.tests))
+    for i in np.flatnonzero(is_test).tolist():
+        df = own.degrees([i], usable[i], entry.df)
+        test = JointTest(
+            own.estimate[i, usable[i]], entry.tests[own.parameters[i]], None if df is None else np.ravel(df)
         )
-        for name, reference in settings.get("measures", {}).items() if with_se and t.shape[1] > 1 else ():
+        _record(found, [i], measures.of_test(test, settings.levels), int(usable[i].sum()), attempted)
+    for rows, mask, (with_se, with_truth, tests) in _alike(usable, has_se, np.isfinite(truths), is_test):
+        if tests:
+            continue
+        t, s = _used(own.estimate, rows, mask), _used(own.se, rows, mask)
+        truth, df = truths[rows, None] if with_truth else None, own.degrees(rows, mask, entry.df)
+        values = measures.of_estimates(t, s if with_se else None, truth, settings.levels, settings.quantiles, df)
+        for name, reference in settings.measures.items() if with_se and t.shape[1] > 1 else ():
             values[name] = _custom(name, custom[reference], t, s, truths[rows])
         _record(found, rows, values, t.shape[1], attempted)
     rate = measures.share(~own.converged[own.attempted][None])
@@ -153,19 +172,18 @@ def _add_paired(
     base: Replicates,
     eligible: Array,
     counted: Array,
-    entry: Mapping[str, Any],
-    theirs: Mapping[str, Any],
+    entry: EstimatorEntry,
+    theirs: EstimatorEntry,
 ) -> None:
     """Efficiencies, for the parameters that mean the same to both estimators."""
-    truths = [entry["truths"].get(name) for name in own.parameters]
+    truths = [entry.truths.get(name) for name in own.parameters]
+    twins = [find_name(name, base.parameters) for name in own.parameters]  # arm:time may be time:arm there
     shared = [
         i
-        for i, name in enumerate(own.parameters)
-        if name in base.parameters
-        and same_estimand(name, entry, theirs)
-        and (truths[i] is not None or "mean_se" in found[i])
+        for i, (name, twin) in enumerate(zip(own.parameters, twins, strict=True))
+        if twin and same_estimand(name, entry, theirs) and (truths[i] is not None or "mean_se" in found[i])
     ]
-    t, reference = own.estimate[shared], base.estimate[[base.parameters.index(own.parameters[i]) for i in shared]]
+    t, reference = own.estimate[shared], base.estimate[[base.parameters.index(twins[i]) for i in shared]]
     usable = own.converged & base.converged & eligible & np.isfinite(t) & np.isfinite(reference)
     truth = np.array([truths[i] for i in shared], float)
     attempted = int((own.attempted & base.attempted & counted).sum())
@@ -175,19 +193,19 @@ def _add_paired(
         _record(found, [shared[i] for i in rows], values, int(mask.sum()), attempted)
 
 
-def same_estimand(parameter: str, ours: Mapping[str, Any], theirs: Mapping[str, Any]) -> bool:
+def same_estimand(parameter: str, ours: EstimatorEntry, theirs: EstimatorEntry) -> bool:
     """Whether a parameter means the same to two estimators, given their entries in the manifest.
 
     An equal truth shows it, unless that is 0, which is the same on every scale. With no truth the models must agree.
     """
-    truth = ours["truths"].get(parameter)
-    if truth != theirs["truths"].get(parameter):
+    truth = ours.truths.get(parameter)
+    if truth != theirs.truths.get(find_name(parameter, theirs.truths) or parameter):
         return False
     if ASSOCIATION.match(parameter):  # its name holds its scale
         aspects = ["scale", "mean", "association"] if truth is None else []
     else:
         aspects = ["scale", "mean"] if truth is None else ["scale"] if truth == 0 else []
-    return all(ours["model"][aspect] == theirs["model"][aspect] for aspect in aspects)
+    return all(getattr(ours.meaning, aspect) == getattr(theirs.meaning, aspect) for aspect in aspects)
 
 
 def _alike(usable: Array, *traits: Array) -> Iterator[tuple[list[int], Array, tuple[bool, ...]]]:

@@ -95,7 +95,7 @@ class Table:
             for part in self._narrowed()
             for start in range(0, max(len(self.body), 1), ROWS_ON_A_PAGE)
         ]
-        return "".join(page._one_latex_table(" (continued)" * bool(i)) for i, page in enumerate(pages))
+        return "".join(page._one_latex_table(" (continued)" if i else "") for i, page in enumerate(pages))
 
     @property
     def _width(self) -> int:

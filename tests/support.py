@@ -71,9 +71,7 @@ def frame(replicate=0, **changes):
 
 def method(source, **options):
     options = {key.removesuffix("_"): value for key, value in options.items()}
-    return estimators.build(
-        estimators.Estimator.parse({"mean": source.settings.outcome.mean, **options}), source.layout
-    )
+    return estimators.build(estimators.parse_settings({"mean": source.settings.outcome.mean, **options}), source.layout)
 
 
 def simulate(source, replicates, **options):

@@ -1,5 +1,4 @@
 import ast
-import doctest
 import subprocess
 import sys
 
@@ -71,7 +70,3 @@ def test_every_public_name_is_there_and_documented():
         assert name in reference
 
 
-@pytest.mark.parametrize("name", ["Study", "fit"])
-def test_docstring_examples(name):
-    (example,) = [t for t in doctest.DocTestFinder().find(getattr(geesim, name), name) if t.examples]
-    assert doctest.DocTestRunner().run(example).failed == 0

@@ -13,12 +13,14 @@ import pytest
 
 from geesim.core.settings import Settings
 from geesim.core.status import MEANINGS
-from geesim.estimators import METHODS, Estimator
+from geesim.estimators import METHODS
 from geesim.experiments.run.batch_jobs import Jobs
 from geesim.experiments.study import settings as study_options
+from geesim.experiments.study.fitters import FITTERS
 from geesim.generators import GENERATORS
 from geesim.generators import settings as data_options
 from geesim.results import measures
+from geesim.results.settings import SummarySettings
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -79,8 +81,9 @@ def test_links_lead_somewhere(page):
 
 def test_every_key_and_name_is_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
-    defined = [*vars(data_options).values(), *vars(study_options).values(), Estimator, Jobs]
+    defined = [*vars(data_options).values(), *vars(study_options).values(), Jobs]
+    defined += [fitter.settings() for fitter in FITTERS.values()]
     tables = [item for item in defined if isinstance(item, type) and issubclass(item, Settings)]
     keys = [field.alias or name for table in tables for name, field in table.model_fields.items()]
-    names = [*keys, *METHODS, *GENERATORS, *MEANINGS, *measures.names({"reference": "any"})]
+    names = [*keys, *METHODS, *GENERATORS, *MEANINGS, *measures.names(SummarySettings(reference="any"))]
     assert not [name for name in names if not re.search(rf"`[^`\n]*(?<![\w-]){name}(?![\w-])[^`\n]*`", manual)]

@@ -7,10 +7,10 @@ import numpy as np
 from geesim.core.arrays import Array, ratio
 from geesim.core.mixtures import Mixture
 from geesim.estimators.association.model import Tables
-from geesim.estimators.pair_method import Fitted
+from geesim.estimators.pair_method import PairsAt
 
 
-def by_moments(fitted: Sequence[Fitted]) -> Array:
+def by_moments(fitted: Sequence[PairsAt]) -> Array:
     """(R,): their (11), from the observed pairs, with no dropout weights. It is 0 when no cluster has two pairs."""
     products, terms = np.zeros(1), np.zeros(1)
     for f in fitted:
@@ -26,7 +26,7 @@ def by_moments(fitted: Sequence[Fitted]) -> Array:
     return ratio(products, terms)
 
 
-def from_mixture(mixture: Mixture, f: Fitted) -> Array:
+def from_mixture(mixture: Mixture, f: PairsAt) -> Array:
     """(R, G): lambda_i of appendix 3, at each cluster's size, average mean and average correlation.
 
     A negative average correlation, which no mixture has, gives 0.

@@ -2,8 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from geesim.core.arrays import Array
 from geesim.core.batch import POSITION, Covariates, Layout
@@ -13,7 +15,7 @@ from geesim.core.formulas import PairFormula
 from geesim.core.linalg import exact_coefficients, predict
 from geesim.core.pairs import PairMoments, joint_from_correlation, joint_from_odds_ratio
 from geesim.core.status import Status, first_failure, flag
-from geesim.estimators.settings import Estimator
+from geesim.estimators.settings import ClusterWeightSettings
 
 LARGEST_LOG_ODDS_RATIO = 15.0
 _PREFIXES = {"log-odds-ratio": "log_or", "correlation": "rho", "fisher-z": "fisher_z"}
@@ -79,31 +81,41 @@ class Tables:
         return b + half * (1 - 2 * a) / (a * (1 - a)), a + half * (1 - 2 * b) / (b * (1 - b))
 
 
-def association_text(options: Estimator, layout: Layout) -> str:
-    """The formula over pairs, for which `working` may stand."""
-    shorthand = _SHORTHANDS.get(options.working or "exchangeable", "1")
-    return options.association or shorthand.replace("visit", f"`{POSITION}`" if POSITION in layout.names else "visit")
+class AssociationSettings(ClusterWeightSettings):
+    association: str | None = None
+    """A formula over pairs; "1" by default."""
+    working: Literal["exchangeable", "ar1", "unstructured"] | None = None
+    """A short name for such a formula."""
+    scale: Literal["log-odds-ratio", "correlation", "fisher-z"] | None = None
+    """The scale on which that formula is linear."""
+
+    @model_validator(mode="after")
+    def _one_model(self) -> Self:
+        if self.working and self.association:
+            raise ValueError("give `working` or `association`, not both.")
+        if self.working == "ar1" and self.scale not in (None, "correlation"):
+            raise ValueError(
+                "working = 'ar1' is a model for correlations; for odds ratios use association = 'lag(visit)'."
+            )
+        return self
+
+    def formula(self, layout: Layout) -> str:
+        """The formula over pairs, for which `working` may stand."""
+        visit = f"`{POSITION}`" if POSITION in layout.names else "visit"
+        return self.association or _SHORTHANDS[self.working or "exchangeable"].replace("visit", visit)
 
 
 class AssociationModel:
     """z'alpha on a scale; or, for working = "ar1", a correlation of rho^lag."""
 
-    def __init__(self, options: Estimator, layout: Layout, default_scale: str) -> None:
-        if options.working and options.association:
-            raise InputError("give `working` or `association`, not both.")
-        if options.working and options.working not in _SHORTHANDS:
-            raise InputError(f"this method estimates the association: `working` may be {', '.join(_SHORTHANDS)}.")
+    def __init__(self, options: AssociationSettings, layout: Layout, default_scale: str) -> None:
         self.serial = options.working == "ar1"
         self.scale = options.scale or ("correlation" if self.serial else default_scale)
-        if self.serial and self.scale != "correlation":
-            raise InputError(
-                "working = 'ar1' is a model for correlations; for odds ratios use association = 'lag(visit)'."
-            )
         if self.scale != "log-odds-ratio" and layout.levels > 2:
             raise InputError(
                 "the association of an ordinal outcome is a global odds ratio; remove `scale` or `working`."
             )
-        self.formula = PairFormula(association_text(options, layout), layout)
+        self.formula = PairFormula(options.formula(layout), layout)
         if not self.formula.names:
             raise InputError(f"no pair fills any column of the association '{self.formula.text}'.")
         self.conditioning = self.formula.formula.conditioning

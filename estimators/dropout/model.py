@@ -109,11 +109,17 @@ class DropoutModel:
     odds ratio of leaving for the current outcome.
     """
 
-    def __init__(
-        self, text: str, layout: Layout, cell_variables: Sequence[str], current: float = 0.0, *, merge: bool = False
-    ) -> None:
+    @classmethod
+    def of(
+        cls, layout: Layout, text: str, cell_variables: Sequence[str], current: float = 0.0, *, merge: bool = False
+    ) -> "DropoutModel":
+        """The one model with these arguments for this layout, so that estimators share its fit to each batch."""
+        own = set() if text in ("true", "saturated") else set(variables(text)) - {"previous"}
+        return layout.once(cls, text, tuple(sorted({*own, *cell_variables})), current, merge or text == "saturated")
+
+    def __init__(self, layout: Layout, text: str, cell_variables: tuple[str, ...], current: float, merge: bool) -> None:
         self.text, self.layout, self.current = text, layout, current
-        self.merge = merge or text == "saturated"
+        self.variables, self.merge = cell_variables, merge
         self.formula = None
         if layout.largest < 2:
             raise InputError("a dropout model needs at least two visits.")
@@ -127,8 +133,6 @@ class DropoutModel:
             if self.formula.has_offset or not self.formula.names:
                 raise InputError(f"the dropout model '{text}' needs a column to estimate, and takes no offset.")
             self.formula.require_full_rank()
-        own = [name for name in self.formula.variables if name != "previous"] if self.formula else []
-        self.variables = tuple(sorted({*own, *cell_variables}))
         if current and (self.formula is None or layout.family != "binomial"):
             raise InputError("`current` needs a binary outcome and a formula for the dropout model.")
         if self.merge:
@@ -149,10 +153,10 @@ class DropoutModel:
         (panel,) = batch.panels
         shared = len(panel.y) == 1 and all(len(values) == 1 for values in panel.covariates.values())
         merge = self.merge or (shared and FAMILIES[self.layout.family].categorical)
-        return batch.once(("risk", self.variables, merge), lambda: risk_sets(panel, self.variables, merge=merge))
+        return batch.once(risk_sets, self.variables, merge)
 
     def fit(self, batch: Batch) -> DropoutFit:
-        return batch.once(("dropout", self.text, self.variables, self.current, self.merge), lambda: self._fit(batch))
+        return batch.once(self._fit)
 
     def _fit(self, batch: Batch) -> DropoutFit:
         (panel,) = batch.panels

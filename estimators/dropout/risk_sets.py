@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from geesim.core.arrays import Array, distinct, expand, gather, join, ratio
-from geesim.core.batch import Panel
+from geesim.core.batch import Batch, Panel
 from geesim.estimators.collapsed.grouping import Grouping, sum_of_rows
 
 
@@ -61,7 +61,7 @@ class RiskSet:
 
 
 def as_planned(panel: Panel, variables: Sequence[str]) -> Panel:
-    """The panel with the first visit's `variables` at visits that do not exist, so that those part no clusters."""
+    """Copy the first visit's `variables` into unplanned visits, so that padding cannot split equal clusters."""
     varying = {name: x for name in variables if min((x := panel.covariates[name]).shape[1:]) > 1}
     if panel.planned.all() or not varying:
         return panel
@@ -78,8 +78,9 @@ def kinds(panel: Panel, variables: Sequence[str]) -> Array:
     return expand(index, (len(index), panel.y.shape[1]))
 
 
-def risk_sets(panel: Panel, variables: Sequence[str], *, merge: bool) -> list[RiskSet]:
+def risk_sets(batch: Batch, variables: Sequence[str], merge: bool) -> list[RiskSet]:
     """One set for each visit after the first. With `merge`, records equal in `variables` and history share a cell."""
+    (panel,) = batch.panels
     observed, planned = ~np.isnan(panel.y), panel.by_record(panel.planned)
     records = panel.y.shape[1]
     past = kinds(panel, variables) if merge else None
@@ -126,6 +127,8 @@ def onward_totals(sets: Sequence[RiskSet], values: Array) -> list[Array]:
     return totals
 
 
-def before_first_gap(y: Array) -> Array:
-    """`y` (R, N, n) without the observations that follow a missed visit."""
-    return np.where(np.logical_or.accumulate(np.isnan(y), axis=2), np.nan, y)
+def without_gaps(batch: Batch) -> Batch:
+    """The batch without the observations that follow a missed visit."""
+    gaps = (np.logical_or.accumulate(np.isnan(panel.y), axis=2) for panel in batch.panels)
+    panels = (replace(panel, y=np.where(gap, np.nan, panel.y)) for panel, gap in zip(batch.panels, gaps, strict=True))
+    return replace(batch, panels=tuple(panels))

@@ -1,8 +1,11 @@
 """The semiparametric efficient estimator of Robins and Rotnitzky (1995), in the form of Perin (2009), section 2.2."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Literal, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from geesim.core import linalg
 from geesim.core.arrays import Array, diagonal, distinct, join, ratio, transpose
@@ -10,6 +13,8 @@ from geesim.core.batch import Batch, Layout
 from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
 from geesim.core.formulas import Formula, variables
+from geesim.core.formulas.terms import read
+from geesim.core.settings import Number
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.dropout.ancillary import expected_residuals
@@ -17,9 +22,11 @@ from geesim.estimators.dropout.logistic import conditioned
 from geesim.estimators.dropout.model import DropoutFit, DropoutModel, tolerance
 from geesim.estimators.dropout.risk_sets import along_visits, as_planned
 from geesim.estimators.equations.solver import Root
-from geesim.estimators.method import Evaluation, Fits, Method, Setting
-from geesim.estimators.methods.gee import WeightedGEE
-from geesim.estimators.settings import Estimator
+from geesim.estimators.fitter import Needs
+from geesim.estimators.method import Evaluation, Inputs, Method, Solution
+from geesim.estimators.methods.gee import WeightedGEE, WeightedSettings
+from geesim.estimators.result import BatchResult
+from geesim.estimators.settings import EquationSettings, Weighting
 from geesim.estimators.working import inverse
 
 CYCLES = 50
@@ -36,7 +43,30 @@ class Optimal:
     pooled: Array
 
 
-class Efficient(Method):
+class EfficientSettings(EquationSettings):
+    dropout: str = ""
+    """The fitted dropout model: a formula, or "saturated"."""
+    current: Number = 0.0
+    """The fixed log odds ratio of leaving for the current, unseen outcome."""
+    auxiliary: str | None = None
+    """Further covariates for the ancillary models."""
+    ancillary: Literal["linear", "saturated"] | None = None
+    """The form of those models; by default saturated if the dropout model is."""
+    iterate: bool = False
+    """Repeat the cycle until it settles."""
+
+    @model_validator(mode="after")
+    def _fitted(self) -> Self:
+        if self.dropout in ("", "true"):
+            raise ValueError("the efficient estimator fits its dropout model; give `dropout` a formula or 'saturated'.")
+        return self
+
+    @property
+    def weighting(self) -> Weighting:
+        return Weighting(self.dropout, "observation", self.current)
+
+
+class Efficient(Method[Optimal, Optimal]):
     """Solves sum D' A^-1 Delta (y - mu) = 0, (2.3) with (2.7), weighted by the extended dropout model (2.9).
 
     One cycle starts from weighted GEE and estimates G, then U (2.12), A (2.15), Q, the weights and beta. A saturated
@@ -46,34 +76,74 @@ class Efficient(Method):
     """
 
     summary = "semiparametric efficient estimator under dropout"
-    accepts = frozenset({"dropout", "auxiliary", "ancillary", "iterate", "current"})
     families = ("binomial", "poisson", "gaussian", "gamma")
-    by_visit = True
+    rough = (*Method.rough, "pooled_A")
+    has_score_tests = False
 
-    def __init__(self, options: Estimator, layout: Layout) -> None:
-        if options.dropout in (None, "true"):
-            raise InputError("the efficient estimator fits its dropout model; give `dropout` a formula or 'saturated'.")
-        if layout.largest > MOST_VISITS:
-            raise InputError(f"the efficient estimator allows {MOST_VISITS} visits, not {layout.largest}; use 'wgee'.")
-        self.saturated = (options.ancillary or ("saturated" if options.dropout == "saturated" else "")) == "saturated"
-        super().__init__(options, layout)
-        self.diagnostics += ("pooled_A",)
-        self._preliminary = WeightedGEE(
-            Estimator(method="wgee", mean=options.mean, link=options.link, dropout="true"), layout
+    options: EfficientSettings
+
+    @classmethod
+    def needs(cls, options: Any) -> Needs:
+        needs, auxiliary = super().needs(options), read(options.auxiliary or "1")
+        return replace(
+            needs, formulas=(*needs.formulas, auxiliary), when_leaving=(*needs.when_leaving, *auxiliary.covariates)
         )
-        self._between = _varies_between(self.mean.formula, layout)
-        self._auxiliary_between = _varies_between(self.auxiliary, layout)
-        reference = layout.panels[0]
-        B = self._baseline(self.mean.design(reference.covariates)[0], reference.planned)[0]
-        interpolates = self.saturated or len(distinct([B])[0]) <= B.shape[1] - len(linalg.aliased_columns(B))
-        self._margin = 0.0 if interpolates else 0.2
 
-    def _dropout_model(self, text: str) -> DropoutModel:
-        named = () if text == "saturated" else variables(text)
+    def check(self) -> None:
+        if (visits := self.layout.largest) > MOST_VISITS:
+            raise InputError(f"the efficient estimator allows {MOST_VISITS} visits, not {visits}; use 'wgee'.")
+        super().check()
+
+    @property
+    def by_visit(self) -> bool:
+        return True
+
+    @property
+    def diagnostics(self) -> tuple[str, ...]:
+        return (*super().diagnostics, "pooled_A")
+
+    @property
+    def saturated(self) -> bool:
+        return (self.options.ancillary or self.options.dropout) == "saturated"
+
+    @cached_property
+    def auxiliary(self) -> Formula:
+        """By default, the covariates of the dropout model that the mean lacks."""
+        named = variables(self.options.weighting.formula)
         implied = [f"`{name}`" for name in named if name in self.layout.names and name not in self.variables]
-        self.auxiliary = Formula.of_members(self.options.auxiliary or " + ".join(["1", *implied]), self.layout)
+        return Formula.of_members(self.options.auxiliary or " + ".join(["1", *implied]), self.layout)
+
+    @cached_property
+    def dropout(self) -> DropoutModel:
         cells = (*self.variables, *self.auxiliary.variables)
-        return DropoutModel(text, self.layout, cells, self.options.current or 0, merge=self.saturated)
+        return DropoutModel.of(self.layout, self.options.dropout, cells, self.options.current, merge=self.saturated)
+
+    @cached_property
+    def _preliminary(self) -> WeightedGEE:
+        options = WeightedSettings(method="wgee", mean=self.options.mean, link=self.options.link, dropout="true")
+        return WeightedGEE(options, self.layout)
+
+    @cached_property
+    def _between(self) -> Array:
+        return _varies_between(self.mean.formula, self.layout)
+
+    @cached_property
+    def _auxiliary_between(self) -> Array:
+        return _varies_between(self.auxiliary, self.layout)
+
+    @cached_property
+    def _margin(self) -> float:
+        """The share of the pooled A that each A must exceed. It is 0 unless the regressions (2.15) extrapolate."""
+        reference = self.layout.panels[0]
+        B = self._baseline(self.mean.design(reference.covariates)[0], reference.planned)[0]
+        return 0.0 if self.saturated or len(distinct([B])[0]) <= B.shape[1] - len(linalg.aliased_columns(B)) else 0.2
+
+    def notes(self, result: BatchResult) -> list[str]:
+        if result.diagnostics["pooled_A"][0] != 1:
+            return []
+        return [
+            "The estimates of the matrix A were unsound, so one pooled or exchangeable A was used for all subjects."
+        ]
 
     def as_analysed(self, batch: Batch) -> Batch:
         batch = super().as_analysed(batch)
@@ -81,46 +151,45 @@ class Efficient(Method):
         # Covariates that differ between replicates are never merged into patterns, so shared ones must stay shared.
         if not self.saturated or len(given.planned) > 1 or (panel := as_planned(given, self.variables)) is given:
             return batch
-        return Batch((panel,), batch.replicates, batch.exact)  # a saturated A is by pattern, as the cells are
+        return replace(batch, panels=(panel,))  # a saturated A is by pattern, as the cells are
 
-    def fit_from(self, start: Root, size: Array, setting: Setting) -> Fits:
-        assert self.dropout is not None and setting.dropout is not None
-        base, unweighted = setting.dropout, self.collapse(setting.batch)
-        root = self._preliminary.find_root(self._preliminary.prepare(setting), setting, start, size)
-        size = setting.clusters[0].seen.sum(axis=(1, 2))  # A is on the scale of the outcome
+    def fit_from(self, start: Root, size: Array, inputs: Inputs) -> Solution[Optimal]:
+        assert inputs.dropout is not None
+        base = inputs.dropout
+        root = self._preliminary.find_root(self._preliminary.prepare(inputs), inputs, start, size)
+        size = inputs.clusters[0].seen.sum(axis=(1, 2))  # A is on the scale of the outcome
         for cycle in range(CYCLES if self.options.iterate else 1):
-            assert setting.dropout is not None
-            optimal, dropout = self._update(root.theta, setting.clusters[0], base, setting.dropout, setting)
-            setting = replace(setting, clusters=self.weighted(unweighted, dropout), dropout=dropout)
-            optimal = replace(optimal, clusters=setting.clusters[0])
+            assert inputs.dropout is not None
+            optimal, dropout = self._update(root.theta, inputs.clusters[0], base, inputs.dropout, inputs)
+            inputs = replace(inputs, clusters=self.clusters(inputs.batch, dropout), dropout=dropout)
+            optimal = replace(optimal, clusters=inputs.clusters[0])
             before = replace(root, status=first_failure(root.status, dropout.status))
-            root = self.find_root(optimal, setting, before, size)
+            root = self.find_root(optimal, inputs, before, size)
             if self.options.iterate:
                 # The solver's measure of a step, the change in the standardised means, which has no units.
-                change, bread = root.theta - before.theta, self.equations(root.theta, optimal, setting).bread
+                change, bread = root.theta - before.theta, self.equations(root.theta, optimal, inputs).bread
                 length = np.sqrt(np.abs(np.einsum("ri,rij,rj->r", change, bread, change)) / size)
-                running = (root.status == 0) & (length > 100 * setting.tolerance)
+                running = (root.status == 0) & (length > 100 * inputs.tolerance)
                 if not running.any():
                     break
                 if cycle == CYCLES - 1:
                     root = replace(root, status=first_failure(root.status, flag(running, Status.ITERATION_LIMIT)))
-        return self.finish(root, optimal, setting)
+        return self.finish(root, optimal, inputs)
 
     def _update(
-        self, beta: Array, clusters: Clusters, base: DropoutFit, dropout: DropoutFit, setting: Setting
+        self, beta: Array, clusters: Clusters, base: DropoutFit, dropout: DropoutFit, inputs: Inputs
     ) -> tuple[Optimal, DropoutFit]:
         """A and the extended dropout model, from the current beta and weights."""
-        assert self.dropout is not None
         margins = self.mean.margins(np.nan_to_num(beta), clusters)
         weights = dropout.observation_weights
         weighted_residuals = clusters.record_residuals(margins.mu)[..., 0]
         covariates = self._regressors(clusters, base)
-        G = expected_residuals(base.sets, weighted_residuals, weights, covariates, tolerance(setting.batch))
+        G = expected_residuals(base.sets, weighted_residuals, weights, covariates, tolerance(inputs.batch))
 
         # (2.12), in which w_t (R_t - lambda_t R_t-1) = w_t R_t - w_t-1 R_t-1
         U = along_visits(base.sets, G, np.roll(weights, 1) - weights)  # the first visit's factor is never read
         U += weighted_residuals
-        optimal = self._second_moments(U, clusters, exact=setting.batch.exact)
+        optimal = self._second_moments(U, clusters, exact=inputs.batch.exact)
         if base.regression is None:
             return optimal, base
 
@@ -135,7 +204,7 @@ class Efficient(Method):
                 expected @ of_cells[:, 0] if of_cells.shape[1] == 1 else (expected[:, :, None] @ of_cells)[:, :, 0]
             )
             Q.append(np.nan_to_num(w[..., None] * product, posinf=0, neginf=0))
-        return optimal, self.dropout.extend(setting.batch, base, Q)
+        return optimal, self.dropout.extend(inputs.batch, base, Q)
 
     def _regressors(self, clusters: Clusters, base: DropoutFit) -> list[Array] | None:
         """For each risk set, the covariates (R, M, T, k) of the ancillary models for each later visit."""
@@ -197,11 +266,11 @@ class Efficient(Method):
         own, cross = optimal.A[:, :, visit, visit, None, None], optimal.A[:, :, first, second, None, None]
         return inverse.general(own, cross, optimal.clusters.members, D)
 
-    def evaluate(self, theta: Array, data: Optimal, setting: Setting) -> Evaluation:
+    def evaluate(self, theta: Array, data: Optimal, inputs: Inputs) -> Evaluation[Optimal]:
         margins = self.mean.margins(theta, data.clusters)
         W, status = self._optimal_weights(data, margins.D)
         status = first_failure(margins.status, status)
-        return Evaluation([[margins.term(W)]], status, {"pooled_A": data.pooled}, {"A": data.A})
+        return Evaluation([[margins.term(W)]], status, data, {"pooled_A": data.pooled})
 
 
 def _exchangeable(sums: Array, due: Array) -> Array:

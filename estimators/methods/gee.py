@@ -2,25 +2,32 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
 import numpy as np
+from pydantic import model_validator
 
 from geesim.core.arrays import Array
-from geesim.core.batch import Layout
+from geesim.core.batch import Batch
 from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
-from geesim.core.pairs import PairMoments
+from geesim.core.settings import Number
 from geesim.core.status import Status, first_failure
+from geesim.core.truth import Meaning, Truth
 from geesim.estimators.collapsed import affordable
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.equations.solver import Root, solve
+from geesim.estimators.equations.start import independence
 from geesim.estimators.equations.terms import Equations
+from geesim.estimators.fitter import Needs
 from geesim.estimators.mean import Margins, average_weight
-from geesim.estimators.method import Evaluation, Method, Setting
-from geesim.estimators.settings import Estimator
+from geesim.estimators.method import Evaluation, Inputs, Method, Solution
+from geesim.estimators.result import BatchResult
+from geesim.estimators.settings import Dispersion, Weighting, Weights
 from geesim.estimators.working.exchangeable_sums import exchangeable_equations
 from geesim.estimators.working.moments import residual_products
-from geesim.estimators.working.structures import STRUCTURES, Exchangeable, Independence
+from geesim.estimators.working.structures import STRUCTURES, Exchangeable, Independence, Structure, WorkingSettings
 
 # What is tried in turn for an ordinal fit that fails even with rescaled blocks.
 SHRINKAGES = (0.9, 0.7, 0.4)
@@ -38,66 +45,108 @@ class Working:
     shrinkage: Array
 
 
-class GEE(Method):
+@dataclass(frozen=True)
+class Moments:
+    """Pearson's `dispersion` (R,), the working correlation's parameters `alpha`, and the `shrinkage` that they got."""
+
+    dispersion: Array
+    alpha: Array
+    shrinkage: Array
+
+
+class WorkingEquations(Method[Working, Moments]):
     """Solves sum D' V^-1 (y - mu) = 0 (Liang and Zeger 1986; Perin 2009, (2.5)), estimating V by moments at each step.
 
     For an ordinal outcome this is the proportional-odds GEE of Lipsitz, Kim and Zhao (1994), on the levels' indicators.
     """
 
-    summary = "GEE with a working correlation"
-    accepts = frozenset({"working", "lags", "matrix", "form", "rescale", "dispersion"})
-    takes_case_weights = True
-    covariances = ("robust", "model", "bc1", "bc2", "bc3")
+    covariances: ClassVar[tuple[str, ...]] = ("robust", "model", "bc1", "bc2", "bc3")
+    rough = (*Method.rough, "rescaled")
     by_level = True
 
-    def __init__(self, options: Estimator, layout: Layout) -> None:
-        super().__init__(options, layout)
-        working = options.working or "independence"
-        for option, needed in (("lags", "m-dependent"), ("matrix", "fixed")):
-            if getattr(options, option) is not None and working != needed:
-                raise InputError(f"the option '{option}' belongs to working = '{needed}'; remove it or set that.")
-        if options.form and not (self.mean.ordinal and options.form in ("markov", "printed")):
-            raise InputError("for GEE, `form` is 'markov' or 'printed', and needs an ordinal outcome.")
-        if options.dispersion is not None and self.mean.ordinal:
-            raise InputError("an ordinal outcome has no dispersion; remove `dispersion`.")
-        self.structure = STRUCTURES[working](options, layout)
-        self.by_visit = self.structure.by_visit
-        self.correlations = self.structure.names if layout.levels == 2 else ()
-        self.blockwise = layout.levels > 2 and working != "independence"
-        if options.rescale is not None and not self.blockwise:
-            raise InputError("`rescale` is for the working correlation of an ordinal outcome; remove it.")
-        self.falls_back = self.blockwise and options.rescale is None and options.form != "printed"
-        self.diagnostics = self.correlations + ("rescaled",) * self.falls_back + self.diagnostics
+    @classmethod
+    def working_of(cls, options: Any) -> WorkingSettings:
+        return options
 
-    def require_affordable(self) -> None:
-        super().require_affordable()
-        if self.blockwise or self.options.working in ("m-dependent", "unstructured", "fixed"):
+    @classmethod
+    def needs(cls, options: Any) -> Needs:
+        needs, working = super().needs(options), cls.working_of(options)
+        schedule = needs.schedule or STRUCTURES[working.working].serial
+        return replace(
+            needs,
+            schedule=schedule,
+            order=schedule or working.form == "printed",
+            independent=working.working == "independence",
+            when_missed=() if working.working == "independence" else needs.when_missed,  # V is then diagonal
+        )
+
+    @classmethod
+    def meaning(cls, options: Any) -> Meaning:
+        return replace(super().meaning(options), association=cls.working_of(options).working)
+
+    @cached_property
+    def working(self) -> WorkingSettings:
+        return self.working_of(self.options)
+
+    @cached_property
+    def structure(self) -> Structure:
+        return STRUCTURES[self.working.working](self.working, self.layout)
+
+    @property
+    def by_visit(self) -> bool:
+        return self.structure.by_visit
+
+    @property
+    def correlations(self) -> tuple[str, ...]:
+        return self.structure.names if self.layout.levels == 2 else ()
+
+    @property
+    def blockwise(self) -> bool:
+        return self.layout.levels > 2 and self.working.working != "independence"
+
+    @property
+    def falls_back(self) -> bool:
+        return self.blockwise and self.working.rescale is None and self.working.form != "printed"
+
+    @property
+    def diagnostics(self) -> tuple[str, ...]:
+        return (*self.correlations, *(["rescaled"] if self.falls_back else []), *super().diagnostics)
+
+    def check(self) -> None:
+        super().check()
+        if self.working.form and not self.mean.ordinal:
+            raise InputError("`form` is for the working correlation of an ordinal outcome; remove it.")
+        if self.working.rescale is not None and not self.blockwise:
+            raise InputError("`rescale` is for the working correlation of an ordinal outcome; remove it.")
+        if self.stated_dispersion is not None and self.mean.ordinal:
+            raise InputError("an ordinal outcome has no dispersion; remove `dispersion`.")
+        if self.blockwise or not self.structure.closed_form:
             affordable.require_small_matrices(self.extents)
 
-    def moments(self, margins: Sequence[Margins], setting: Setting) -> tuple[Array, Array, Array]:
+    def moments(self, margins: Sequence[Margins], inputs: Inputs) -> tuple[Array, Array, Array]:
         """The dispersion (R,), the working correlation's parameters, and a status."""
         products = residual_products(margins, self.structure.reach)
-        free = self.p if setting.basis is None else setting.basis.shape[1]
-        p = 0 if setting.batch.exact else free - self.mean.cuts
+        free = self.p if inputs.basis is None else inputs.basis.shape[1]
+        p = 0 if inputs.batch.exact else free - self.mean.cuts
         if self.mean.ordinal:  # it has no dispersion, but case weights scale its residuals
             dispersion = np.full_like(products.squares, average_weight([margin.clusters for margin in margins]))
         else:
             dispersion = products.squares / (products.observations - p)
         return dispersion, *self.structure.estimate(products, dispersion, p)
 
-    def prepare(self, setting: Setting) -> Working:
-        R = setting.batch.replicates
-        return Working(setting.clusters, np.full(R, self.options.rescale is True), np.ones(R))
+    def prepare(self, inputs: Inputs) -> Working:
+        R = inputs.batch.replicates
+        return Working(inputs.clusters, np.full(R, self.working.rescale is True), np.ones(R))
 
-    def evaluate(self, theta: Array, data: Working, setting: Setting) -> Evaluation:
+    def evaluate(self, theta: Array, data: Working, inputs: Inputs) -> Evaluation[Moments]:
         margins = [self.mean.margins(theta, part) for part in data.clusters]
-        dispersion, alpha, status = self.moments(margins, setting)
+        dispersion, alpha, status = self.moments(margins, inputs)
         solved = [self._weights(alpha, margin, margins, data) for margin in margins]
         return Evaluation(
             [[margin.term(W)] for margin, (W, _) in zip(margins, solved, strict=True)],
             first_failure(*(margin.status for margin in margins), status, *(status for _, status in solved)),
+            Moments(dispersion, alpha, data.shrinkage),
             {name: alpha[:, i, 0, 0] for i, name in enumerate(self.correlations)} | {"rescaled": 1.0 * data.rescaled},
-            {"dispersion": dispersion, "alpha": alpha, "shrinkage": data.shrinkage},
         )
 
     def _weights(self, alpha: Array, own: Margins, margins: Sequence[Margins], data: Working) -> tuple[Array, Array]:
@@ -111,17 +160,17 @@ class GEE(Method):
             )
         return W, status
 
-    def equations(self, theta: Array, data: Working, setting: Setting) -> Equations:
+    def equations(self, theta: Array, data: Working, inputs: Inputs) -> Equations:
         if isinstance(self.structure, Independence):
-            return self.independence([self.mean.margins(theta, part) for part in data.clusters])
+            return independence([self.mean.margins(theta, part) for part in data.clusters])
         if not isinstance(self.structure, Exchangeable) or self.layout.levels > 2:
-            return super().equations(theta, data, setting)
+            return super().equations(theta, data, inputs)
         margins = [self.mean.margins(theta, part) for part in data.clusters]
-        _, alpha, status = self.moments(margins, setting)
+        _, alpha, status = self.moments(margins, inputs)
         sums = exchangeable_equations(margins, np.nan_to_num(alpha.ravel()))
         return replace(sums, status=first_failure(status, sums.status))
 
-    def find_root(self, data: Working, setting: Setting, start: Root, size: Array) -> Root:
+    def find_root(self, data: Working, inputs: Inputs, start: Root, size: Array) -> Root:
         """An ordinal fit whose working matrix is indefinite for some cluster is tried again with rescaled blocks.
 
         The rough start may have been to blame, so that fit is first used as a better start for the stated blocks. If
@@ -132,7 +181,7 @@ class GEE(Method):
         def attempt(origin: Root, *, rescaled: bool, shrinkage: float = 1.0) -> Root:
             working = Working(data.clusters, np.full(len(failed), rescaled), np.full(len(failed), shrinkage))
             begin = replace(origin, status=np.where(failed, origin.status, -1))
-            return solve(self.problem(working, setting, size), begin, setting.tolerance)
+            return solve(self.problem(working, inputs, size), begin, inputs.tolerance)
 
         def accept(again: Root, *, rescaled: bool, shrinkage: float = 1.0) -> None:
             cured = failed & (again.status == 0)
@@ -140,7 +189,7 @@ class GEE(Method):
             data.rescaled[cured], data.shrinkage[cured] = rescaled, shrinkage
             failed[cured] = False
 
-        root = super().find_root(data, setting, start, size)
+        root = super().find_root(data, inputs, start, size)
         failed = (root.status != 0) & (start.status == 0) & ~data.rescaled
         if not (self.blockwise and failed.any()):
             return root
@@ -153,12 +202,29 @@ class GEE(Method):
                 accept(attempt(start, rescaled=True, shrinkage=shrinkage), rescaled=True, shrinkage=shrinkage)
         return root
 
-    def true_association(self, truth: PairMoments) -> dict[str, float]:
-        if not self.correlations or not truth.exists.any():
-            return {}
+    def pearson_dispersion(self, by_products: Moments) -> Array | None:
+        return None if self.mean.ordinal else by_products.dispersion
+
+    def working_blocks(self, batch: Batch, solution: Solution[Moments], first: Array, second: Array) -> Array:
+        found = solution.by_products
+        return self.structure.between(found.alpha, first, second, self.margins(batch, solution))
+
+    def notes(self, result: BatchResult) -> list[str]:
+        if not (isinstance(result, Solution) and result.diagnostics.get("rescaled", [0])[0] == 1):
+            return super().notes(result)
+        notes = ["The stated working blocks gave no fit, so they were rescaled to each cluster's margins."]
+        if (shrinkage := result.by_products.shrinkage[0]) < 1:
+            notes.append(f"The blocks between visits were also multiplied by {shrinkage:g}.")
+        return notes
+
+    def truths(self, law: Truth) -> dict[str, float]:
+        mean = super().truths(law)
+        truth = law.pairs(self.variables) if mean and self.correlations else None
+        if truth is None or not truth.exists.any():
+            return mean
         first, second = pair_index(truth.means.shape[1])
         rho, exists = truth.on_scale("correlation")[..., 0, 0], truth.exists
-        if self.options.working == "ar1":
+        if self.working.working == "ar1":
             alpha = np.round(rho[exists & (second - first == 1)][:1], 11)
         else:
             # Each pair has one of the parameters or none, so giving parameter i the value i + 1 shows whose it is.
@@ -167,13 +233,48 @@ class GEE(Method):
             sums, pairs = (np.bincount(owner, x, numbers.size + 1)[1:] for x in (rho[exists], None))
             alpha = np.round(sums / pairs, 11) + 0.0 if pairs.all() else np.zeros(0)
         if not len(alpha):
-            return {}
+            return mean
         implied = self.structure.between(alpha.reshape(1, -1, 1, 1), first, second)[..., 0, 0]
         fits = np.abs(implied - rho)[exists].max() < 1e-8
-        return dict(zip(self.correlations, alpha.tolist(), strict=True)) if fits else {}
+        return mean | dict(zip(self.correlations, alpha.tolist(), strict=True)) if fits else mean
 
 
-class WeightedGEE(GEE):
+class GEESettings(WorkingSettings):
+    dispersion: Dispersion | None = None
+    """The scale in `model` errors and QIC; by default Pearson's estimate for a normal or gamma outcome, and else 1."""
+
+
+class GEE(WorkingEquations):
+    summary = "GEE with a working correlation"
+    takes_case_weights = True
+
+    options: GEESettings
+
+    @property
+    def stated_dispersion(self) -> float | str | None:
+        return self.options.dispersion
+
+
+class WeightedSettings(WorkingSettings):
+    dropout: str = ""
+    """The fitted dropout model: a formula, "saturated", or "true" for the generating probabilities."""
+    weights: Weights = "observation"
+    """One weight for each visit, or one for the whole subject."""
+    current: Number = 0.0
+    """The fixed log odds ratio of leaving for the current, unseen outcome."""
+
+    @model_validator(mode="after")
+    def _usable(self) -> Self:
+        if not self.dropout:
+            raise ValueError("the method 'wgee' needs a dropout model; add `dropout`, such as 'previous'.")
+        return self
+
+    @property
+    def weighting(self) -> Weighting:
+        return Weighting(self.dropout, self.weights, self.current)
+
+
+class WeightedGEE(WorkingEquations):
     """Solves sum D' V^-1 Delta (y - mu) = 0 (Robins, Rotnitzky and Zhao 1995; Perin 2009, (2.3)).
 
     With cluster weights each subject's ordinary GEE term is weighted instead (Fitzmaurice, Molenberghs and Lipsitz
@@ -181,10 +282,12 @@ class WeightedGEE(GEE):
     """
 
     summary = "GEE weighted by the inverse probability of being observed"
-    accepts = GEE.accepts - {"dispersion"} | {"dropout", "weights", "current"}
-    takes_case_weights = False
 
-    def __init__(self, options: Estimator, layout: Layout) -> None:
-        if not options.dropout:
-            raise InputError("the method 'wgee' needs a dropout model; add `dropout`, such as 'previous'.")
-        super().__init__(options, layout)
+    options: WeightedSettings
+
+    def check(self) -> None:
+        if self.options.current and self.options.weights == "cluster":
+            raise InputError(
+                "`current` needs observation weights: a leaver's cluster weight would need the unseen outcome."
+            )
+        super().check()

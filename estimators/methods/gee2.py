@@ -7,20 +7,18 @@ from collections.abc import Sequence
 import numpy as np
 
 from geesim.core.arrays import Array
-from geesim.core.batch import Layout
 from geesim.core.errors import InputError
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.association.counts import Paired
 from geesim.estimators.equations.terms import Term
-from geesim.estimators.method import Evaluation, Setting
-from geesim.estimators.pair_method import Fitted, PairMethod
-from geesim.estimators.settings import Estimator
+from geesim.estimators.method import Evaluation, Inputs
+from geesim.estimators.pair_method import AssociationMethod, PairsAt
 from geesim.estimators.working import inverse
 
 LARGEST_CLUSTER = 12
 
 
-class GEE2(PairMethod):
+class GEE2(AssociationMethod):
     """One equation for beta and alpha, on the outcomes and their products (Qaqish, Zink and Preisser 2012, (1)).
 
     The working third and fourth moments are those at which the three- and four-way logistic contrasts are zero (Liang,
@@ -28,16 +26,19 @@ class GEE2(PairMethod):
     """
 
     summary = f"second-order GEE, for clusters of up to {LARGEST_CLUSTER}"
-    accepts = frozenset({"association", "working", "scale", "dropout", "weights"})
     covariances = ("robust", "model", "bc1", "bc2", "bc3")
-    by_visit = True
+    has_score_tests = False
 
-    def __init__(self, options: Estimator, layout: Layout) -> None:
-        if layout.largest > LARGEST_CLUSTER:
-            raise InputError(f"GEE2 allows clusters of up to {LARGEST_CLUSTER}, not {layout.largest}; use 'orth'.")
-        super().__init__(options, layout)
-        if self.weighting == "observation":
+    def check(self) -> None:
+        if self.layout.largest > LARGEST_CLUSTER:
+            raise InputError(f"GEE2 allows clusters of up to {LARGEST_CLUSTER}, not {self.layout.largest}; use 'orth'.")
+        if self.by_observation:
             raise InputError("GEE2 takes cluster weights only; set weights = 'cluster'.")
+        super().check()
+
+    @property
+    def by_visit(self) -> bool:
+        return True
 
     @property
     def blocks(self) -> list[slice]:
@@ -47,12 +48,12 @@ class GEE2(PairMethod):
     def footprint(self) -> int:
         return super().footprint + self.width**4
 
-    def evaluate(self, theta: Array, data: Sequence[Paired], setting: Setting) -> Evaluation:
-        fitted = [self.fitted(theta, paired) for paired in data]
+    def evaluate(self, theta: Array, data: Sequence[Paired], inputs: Inputs) -> Evaluation[Sequence[PairsAt]]:
+        fitted = [self.pairs_at(theta, paired) for paired in data]
         terms, statuses = zip(*map(self._terms, fitted), strict=True)
-        return Evaluation(list(terms), first_failure(*(f.status for f in fitted), *statuses))
+        return Evaluation(list(terms), first_failure(*(f.status for f in fitted), *statuses), fitted)
 
-    def _terms(self, f: Fitted) -> tuple[list[Term], Array]:
+    def _terms(self, f: PairsAt) -> tuple[list[Term], Array]:
         n, raw = f.margins.mu.shape[2], (0.0, 0.0)
         of_products = np.concatenate([f.along_beta(raw), f.along_alpha(f.tables.slope)], axis=-1)
         of_means = np.pad(f.margins.D[:, :, :, 0], ((0, 0), (0, 0), (0, 0), (0, len(self.association.names))))

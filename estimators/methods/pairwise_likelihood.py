@@ -1,25 +1,30 @@
 """Pairwise likelihood."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
 from geesim.core.arrays import Array
-from geesim.core.batch import Layout
 from geesim.core.errors import InputError
 from geesim.core.status import first_failure
 from geesim.estimators.association.counts import Paired
+from geesim.estimators.association.model import AssociationSettings
 from geesim.estimators.collapsed.grouping import Grouping
 from geesim.estimators.equations.terms import Term
-from geesim.estimators.method import Evaluation, Setting
-from geesim.estimators.pair_method import Fitted, PairMethod
-from geesim.estimators.settings import Estimator
+from geesim.estimators.method import Evaluation, Inputs
+from geesim.estimators.pair_method import AssociationMethod, PairsAt
 
 # Whether the scores for beta and for alpha are divided by n - 1.
 _DIVIDED = {"kuk-nott": (True, False), "le-cessie": (True, True), "unweighted": (False, False)}
 
 
-class PairwiseLikelihood(PairMethod):
+class PairwiseSettings(AssociationSettings):
+    form: Literal["kuk-nott", "le-cessie", "unweighted"] = "kuk-nott"
+    """Which of a cluster's scores are divided by n - 1: those for the mean, all, or none."""
+
+
+class PairwiseLikelihood(AssociationMethod):
     """Sums the scores of each pair's 2 x 2 table (Qaqish, Zink and Preisser 2012, section 1).
 
     Le Cessie and van Houwelingen (1994) divide a cluster's scores by n - 1, and Kuk and Nott (2000) only those for
@@ -29,25 +34,25 @@ class PairwiseLikelihood(PairMethod):
     """
 
     summary = "pairwise likelihood: Kuk-Nott, le Cessie-van Houwelingen or unweighted"
-    accepts = frozenset({"association", "working", "scale", "form", "dropout", "weights"})
 
-    def __init__(self, options: Estimator, layout: Layout) -> None:
-        super().__init__(options, layout)
-        if (form := options.form or "kuk-nott") not in _DIVIDED:
-            raise InputError(f"for a pairwise likelihood, `form` is one of {', '.join(_DIVIDED)}.")
-        if self.weighting == "observation":
+    options: PairwiseSettings
+
+    def check(self) -> None:
+        if self.by_observation:
             raise InputError("a pairwise likelihood takes cluster weights only; set weights = 'cluster'.")
-        self.divided = _DIVIDED[form]
+        super().check()
 
-    def evaluate(self, theta: Array, data: Sequence[Paired], setting: Setting) -> Evaluation:
-        fitted = [self.fitted(theta, paired) for paired in data]
-        return Evaluation([self._terms(f) for f in fitted], first_failure(*(f.status for f in fitted)))
+    def evaluate(self, theta: Array, data: Sequence[Paired], inputs: Inputs) -> Evaluation[Sequence[PairsAt]]:
+        fitted = [self.pairs_at(theta, paired) for paired in data]
+        return Evaluation([self._terms(f) for f in fitted], first_failure(*(f.status for f in fitted)), fitted)
 
-    def _terms(self, f: Fitted) -> list[Term]:
+    def _terms(self, f: PairsAt) -> list[Term]:
         tables, paired, (j, k) = f.tables, f.paired, f.paired.index
         members, D = paired.clusters.members, f.margins.D[:, :, :, 0]
         n = members.sum(axis=2)[..., None, None]
-        for_beta, for_alpha = (1 / np.maximum(n - 1, 1) if divided else np.ones_like(n) for divided in self.divided)
+        for_beta, for_alpha = (
+            1 / np.maximum(n - 1, 1) if divided else np.ones_like(n) for divided in _DIVIDED[self.options.form]
+        )
 
         # Each member collects, from all its pairs, its row of the inverse 2 x 2 covariance times D.
         variance, covariance = f.margins.variance, tables.covariance[..., 0]

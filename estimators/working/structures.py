@@ -7,21 +7,44 @@ dispersion.
 """
 
 from collections.abc import Sequence
+from typing import Annotated, ClassVar, Literal, Self
 
 import numpy as np
+from pydantic import Field, model_validator
 
 from geesim.core.arrays import Array, ratio, transpose
 from geesim.core.batch import Layout
 from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
 from geesim.core.linalg import invert, positive_definite
+from geesim.core.settings import Number
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.mean import Margins
-from geesim.estimators.settings import Estimator
+from geesim.estimators.settings import EquationSettings
 from geesim.estimators.working import inverse
 from geesim.estimators.working.moments import Products
 
 LARGEST_UNSTRUCTURED = 100
+
+
+class WorkingSettings(EquationSettings):
+    working: Literal["independence", "exchangeable", "ar1", "m-dependent", "unstructured", "fixed"] = "independence"
+    """The working correlation."""
+    lags: Annotated[int, Field(ge=1)] = 1
+    """The m of an m-dependent working correlation."""
+    matrix: list[list[Number]] | None = None
+    """A fixed working correlation, visit by visit."""
+    form: Literal["markov", "printed"] | None = None
+    """The blocks of ordinal GEE; by default "markov"."""
+    rescale: bool | None = None
+    """Carry ordinal GEE's blocks over to each cluster's margins: always, never, or by default if the fit needs it."""
+
+    @model_validator(mode="after")
+    def _belong(self) -> Self:
+        for option, needed in (("lags", "m-dependent"), ("matrix", "fixed")):
+            if option in self.model_fields_set and self.working != needed:
+                raise ValueError(f"the option '{option}' belongs to working = '{needed}'; remove it or set that.")
+        return self
 
 
 class Structure:
@@ -29,11 +52,17 @@ class Structure:
 
     names: tuple[str, ...] = ()
     reach = 0  # the largest lag whose products are needed one by one
-    by_visit = True  # whether the correlation tells the members of a cluster apart
+    serial: ClassVar[bool] = True  # whether the correlation depends on the members' visits
+    closed_form: ClassVar[bool] = False  # whether its inverse needs no factorisation, for one indicator
 
-    def __init__(self, options: Estimator, layout: Layout) -> None:
+    def __init__(self, options: WorkingSettings, layout: Layout) -> None:
         self.size, self.ordinal = layout.largest, layout.family == "ordinal"
         self.printed = options.form == "printed"
+
+    @property
+    def by_visit(self) -> bool:
+        """Whether the correlation tells the members of a cluster apart."""
+        return self.serial
 
     def moments(self, products: Products, p: int) -> tuple[Array, Array]:
         """The sums of products (R, k, L, L) behind `alpha`, and their divisors (R, k)."""
@@ -77,7 +106,7 @@ class Structure:
 
 
 class Independence(Structure):
-    by_visit = False
+    serial, closed_form = False, True
 
     def between(self, alpha: Array, first: Array, second: Array, margins: Sequence[Margins] = ()) -> Array:
         return np.zeros((len(alpha), len(first), *alpha.shape[2:]))
@@ -90,10 +119,11 @@ class Exchangeable(Structure):
     """One correlation for all pairs. An ordinal block is made symmetric, so that the order of members is immaterial."""
 
     names = ("rho",)
+    serial, closed_form = False, True
 
-    def __init__(self, options: Estimator, layout: Layout) -> None:
-        super().__init__(options, layout)
-        self.by_visit = self.printed
+    @property
+    def by_visit(self) -> bool:
+        return self.printed
 
     def moments(self, products: Products, p: int) -> tuple[Array, Array]:
         total = products.total if self.printed else 0.5 * (products.total + transpose(products.total))
@@ -123,7 +153,7 @@ class Autoregressive(Structure):
     visit's indicators. Lee (2012) prints B^d, which belongs to no chain and is often indefinite.
     """
 
-    names, reach = ("rho",), 1
+    names, reach, closed_form = ("rho",), 1, True
 
     def moments(self, products: Products, p: int) -> tuple[Array, Array]:
         adjacent = products.banded_pairs.sum(axis=2)
@@ -173,9 +203,9 @@ def _average_own_correlation(margins: Sequence[Margins]) -> Array:
 class MDependent(Structure):
     """A correlation for each lag up to m, and none beyond."""
 
-    def __init__(self, options: Estimator, layout: Layout) -> None:
+    def __init__(self, options: WorkingSettings, layout: Layout) -> None:
         super().__init__(options, layout)
-        self.reach = options.lags or 1
+        self.reach = options.lags
         if self.reach >= max(self.size, 2):
             raise InputError(f"lags = {self.reach}, but the largest lag is {self.size - 1}; lower it.")
         self.names = tuple(f"rho[{lag + 1}]" for lag in range(self.reach))
@@ -192,7 +222,7 @@ class MDependent(Structure):
 class Unstructured(Structure):
     """A correlation for each pair of visits, from the clusters seen at both."""
 
-    def __init__(self, options: Estimator, layout: Layout) -> None:
+    def __init__(self, options: WorkingSettings, layout: Layout) -> None:
         super().__init__(options, layout)
         if self.size > LARGEST_UNSTRUCTURED:
             raise InputError(
@@ -210,7 +240,7 @@ class Unstructured(Structure):
 
 
 class Fixed(Structure):
-    def __init__(self, options: Estimator, layout: Layout) -> None:
+    def __init__(self, options: WorkingSettings, layout: Layout) -> None:
         super().__init__(options, layout)
         rows, n = options.matrix or [], self.size
         if layout.levels > 2:

@@ -2,8 +2,7 @@
 
 import warnings
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -12,14 +11,16 @@ from scipy.special import ndtr
 from geesim.core.arrays import Array
 from geesim.core.batch import Panel
 from geesim.core.errors import InputError, StudyWarning
+from geesim.core.formulas import find_name
 from geesim.core.status import MEANINGS, Status
 from geesim.estimators.large_sample import large_sample
 from geesim.experiments.run.plan import make_plan
-from geesim.experiments.scenario.fitters import BuiltIn, PlugIn
+from geesim.experiments.scenario.analysis import Analysis
 from geesim.experiments.scenario.scenario import Scenario, prepared
 from geesim.experiments.study.study import Study, specifications
 from geesim.generators import Process
 from geesim.results import measures
+from geesim.results.manifest import EstimatorEntry
 from geesim.results.summary import COLUMNS, same_estimand, with_factors
 
 
@@ -32,26 +33,28 @@ class Limit:
     model_se: dict[str, float]
 
 
-def limits_of(analysis: BuiltIn | PlugIn, process: Process) -> dict[str, Limit]:
+def limits_of(analysis: Analysis, process: Process) -> dict[str, Limit]:
     """By parameter. An `InputError` says why there are none."""
-    if isinstance(analysis, PlugIn):
-        raise InputError("a plug-in cannot be given exact probabilities")
-    method = analysis.method
+    if not analysis.fitter.takes_expected_counts:
+        raise InputError(f"{analysis.fitter.summary} cannot be given exact probabilities")
+    method = analysis.fitter.as_equations("a limit")
     panel, strata = expected_records(process, by_totals=method.has_classes and method.width == 1)
     found = large_sample(method, panel, strata)
     if status := Status(found.status[0]):
         raise InputError(f"the fit to the exact probabilities ends as {status.label}: {MEANINGS[status.label]}")
-    k = len(method.parameters)
-    values, variances = analysis.with_contrasts(found.values[:, :k], found.covariance[:, :k, :k])
-    values, variances = np.append(values, found.values[0, k:]), np.append(variances, found.variances[0, k:])
-    sandwiches = {name: analysis.with_contrasts(found.values[:, :k], V)[1][0] for name, V in found.sandwiches.items()}
-    if not np.isfinite(variances[: len(analysis.parameters)]).all():
+    k, centre = len(method.parameters), found.centre
+    true = replace(centre, V={"true": found.covariance[:, :k, :k]}, degrees={}).linear("true", analysis.L)
+    if not np.isfinite(true.se).all():
         raise InputError("the fit to the exact probabilities lies on the edge of its range, so it has no normal limit")
-    limits = {}
-    for i, name in enumerate(analysis.results):
-        model_se = {c: float(np.sqrt(v[i])) if i < len(v) else np.nan for c, v in sandwiches.items()}
-        if name not in ("max_weight", "pooled_A", "rescaled"):  # none is a smooth function of the counts
-            limits[name] = Limit(float(values[i]), float(np.sqrt(variances[i])), model_se)
+    stated = {name: centre.linear(name, analysis.L).se[0] for name in centre.V}
+    limits = {
+        name: Limit(float(true.estimate[0, i]), float(true.se[0, i]), {c: float(se[i]) for c, se in stated.items()})
+        for i, name in enumerate(analysis.parameters)
+    }
+    for i, name in enumerate(method.diagnostics, start=k):
+        if name not in method.rough:
+            sd = float(np.sqrt(found.variances[0, i]))
+            limits[name] = Limit(float(found.values[0, i]), sd, dict.fromkeys(stated, np.nan))
     return limits
 
 
@@ -90,9 +93,9 @@ def beyond(z: float, se: float, centre: float, sd: float) -> float:
 
 
 def _rows(
-    scenario: Scenario, label: str, found: Mapping[str, Mapping[str, Limit]], entries: Mapping[str, Any]
+    scenario: Scenario, label: str, found: Mapping[str, Mapping[str, Limit]], entries: Mapping[str, EstimatorEntry]
 ) -> Iterator[tuple[object, ...]]:
-    summary, df = scenario.settings.summary, entries[label]["df"]
+    summary, df = scenario.settings.summary, entries[label].df
     for parameter, own in found[label].items():
         truth = scenario.analyses[label].truths.get(parameter)
         values = {"mean": own.value, "empirical_se": own.sd}
@@ -101,7 +104,8 @@ def _rows(
             values |= {"bias": bias, "relative_bias": bias / abs(truth) if truth else np.nan}
             values |= {"mse": bias**2 + own.sd**2, "rmse": float(np.hypot(bias, own.sd))}
         reference = summary.reference or ""
-        base = found.get(reference, {}).get(parameter)
+        theirs = found.get(reference, {})
+        base = theirs.get(find_name(parameter, theirs) or parameter)
         if base and own.sd > 0 and same_estimand(parameter, entries[label], entries[reference]):
             values["variance_ratio"] = (base.sd / own.sd) ** 2
             if truth is not None:

@@ -1,6 +1,5 @@
 """The number of clusters for a target power: a first value from the limit, then a search by simulation."""
 
-import copy
 import json
 import math
 from dataclasses import dataclass, replace
@@ -15,7 +14,6 @@ from geesim.experiments.planning.limit import limits_of
 from geesim.experiments.run import tasks
 from geesim.experiments.run.plan import make_plan
 from geesim.experiments.run.progress import progress_bar
-from geesim.experiments.scenario.fitters import PlugIn
 from geesim.experiments.scenario.scenario import Scenario, prepared
 from geesim.experiments.study.study import Specification, Study, specifications
 from geesim.generators.settings import MOST_OBSERVATIONS
@@ -51,7 +49,7 @@ class Search:
         self.scenario = prepared(specification)
         design = self.scenario.process.design
         self.step = design.cells  # so that the arms keep their shares
-        self.smallest = self.step * math.ceil(max(4, self.scenario.analyses[label].p + 2) / self.step)
+        self.smallest = self.step * math.ceil(max(4, self.scenario.analyses[label].fitter.p + 2) / self.step)
         self.largest = min(MOST_CLUSTERS, MOST_OBSERVATIONS // design.size) // self.step * self.step
         self.z = measures.critical_value(self.scenario.settings.summary.levels[0], None)
         self.final = math.ceil(target * (1 - target) / mcse**2 / 100) * 100
@@ -59,18 +57,22 @@ class Search:
 
     def from_limit(self) -> float:
         """The K at which the normal limit has the target power, or NaN where there is no limit."""
-        analysis = self.scenario.analyses[self.label]
+        design = self.scenario.settings.design
+        # Dealt sizes reach every group alike only once there are enough clusters, as there are in the answer.
+        turn = self.step * len(design.size) if isinstance(design.size, list) else 1
+        scenario = self._with(min(turn * math.ceil(design.clusters / turn), self.largest))
+        analysis = scenario.analyses[self.label]
         if analysis.truths.get(self.parameter) == 0:
             raise InputError(
                 f"the true value of '{self.parameter}' is 0, so there is no power to reach; give it an effect."
             )
         try:
-            own = limits_of(analysis, self.scenario.process)[self.parameter]
+            own = limits_of(analysis, scenario.process)[self.parameter]
         except InputError:
             return math.nan
         se = next(iter(own.model_se.values()))
         needed = (self.z * se + ndtri(self.target) * own.sd) / max(abs(own.value), 1e-300)
-        return float(self.scenario.process.design.clusters * min(needed, 1e9) ** 2)
+        return float(scenario.process.design.clusters * min(needed, 1e9) ** 2)
 
     def find(self, start: float) -> int:
         if start > self.largest:
@@ -99,11 +101,8 @@ class Search:
 
     def simulate(self, K: int, replicates: int) -> Trial:
         trial = self.trials.setdefault(K, Trial())
-        settings = copy.deepcopy(self.specification.settings)
-        settings["design"]["clusters"] = K
-        specification = replace(self.specification, settings=settings)
-        scenario: Scenario = prepared(specification)
-        z = measures.critical_value(scenario.settings.summary.levels[0], scenario.degrees_of_freedom(self.label))
+        scenario = self._with(K)
+        specification, level = scenario.specification, scenario.settings.summary.levels[0]
         while trial.replicates < replicates:
             piece = tasks.Piece(
                 specification.number, (self.label,), trial.replicates, min(replicates, trial.replicates + 10_000)
@@ -112,13 +111,18 @@ class Search:
             fits = Replicates.of(block, 0, range(block.start, block.stop))
             if fits.converged.any():
                 i = fits.parameters.index(choose_name("parameter", self.parameter, fits.parameters))
-                trial.rejected += int((fits.converged & (np.abs(fits.estimate[i]) > z * fits.se[i])).sum())
+                used = fits.converged
+                z = measures.critical_value(level, fits.degrees([i], used, scenario.degrees_of_freedom(self.label)))
+                trial.rejected += int((np.abs(fits.estimate[i, used]) > z * fits.se[i, used]).sum())
             elif K >= 1000:
                 raise InputError(
                     f"no fit converged with {K} clusters ({block.reasons[block.status[0, 0]]}); mend that first."
                 )
             trial.replicates, trial.failed = piece.stop, trial.failed + int((~fits.converged).sum())
         return trial
+
+    def _with(self, K: int) -> Scenario:
+        return prepared(replace(self.specification, settings=self.specification.settings.with_clusters(K)))
 
     def _predicted(self, K: int) -> float:
         trial = self.trials[K]
@@ -141,14 +145,14 @@ def power(study: Study, parameter: str, target: float, mcse: float, *, quiet: bo
     # Scenarios that differ only in their number of clusters ask the same question.
     questions: dict[str, list[Specification]] = {}
     for specification in specifications(study):
-        settings = specification.settings | {"design": specification.settings["design"] | {"clusters": 0}}
+        settings = specification.settings.with_clusters(0).plain()
         questions.setdefault(json.dumps(settings, sort_keys=True), []).append(specification)
     idle = [n for n in manifest.factors if any(len({s.factors[n] for s in alike}) > 1 for alike in questions.values())]
 
     searches = []
     for specification, *_ in questions.values():
         analyses = prepared(specification).analyses
-        labels = [label for label, a in analyses.items() if isinstance(a, PlugIn) or find_name(parameter, a.parameters)]
+        labels = [label for label, a in analyses.items() if not a.foreseen or find_name(parameter, a.parameters)]
         if not labels:
             choose_name("parameter", parameter, (name for a in analyses.values() for name in a.parameters))
         for label in labels:

@@ -81,7 +81,7 @@ class Reproduction:
     def prepared(self, **factors: Any) -> Scenario:
         """The first scenario with these factors, for the figures that need no simulation."""
         entry = self.scenarios(**factors)[0]
-        return prepared(Specification(entry.number, entry.factors, entry.settings, {}, self.store.manifest.seed))
+        return prepared(Specification.stored(self.store.manifest, entry.number))
 
     def measure(
         self, estimator: str, parameter: str, measure: str, covariance: str | None = None, **factors: Any
@@ -113,7 +113,7 @@ class Reproduction:
         notes = [
             _counts(figures),
             "Printed figures are in brackets." * beside,
-            MARKS * bool(cells["text"].str.contains("[†‡]").any()),
+            MARKS if cells["text"].str.contains("[†‡]").any() else "",
         ]
         heading = f"Table {number}. {title}" if number[0].isdigit() else title
         return cross(f"table-{number}", heading, cells, rows, columns, " ".join(filter(None, notes)))

@@ -70,7 +70,7 @@ def efficiencies() -> pd.DataFrame:
     bound = np.vstack([_optimal_variances(truth, rho) for truth in MIXTURES])
     rows = []
     for label, options in METHODS.items():
-        method = estimators.build(estimators.Estimator.parse(options), Layout((panel,), {}))
+        method = estimators.build(estimators.parse_settings(options), Layout((panel,), {}))
         ratios = bound / large_sample(method, panel, size).variances[:, :2]
         rows += [
             (*law, label, name, value)

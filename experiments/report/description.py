@@ -1,10 +1,15 @@
 """A study's design in words: aims, data, estimands, methods and measures (Morris, White and Crowther 2019)."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
-from geesim.estimators import METHODS
+from geesim.core.settings import Settings
+from geesim.estimators import MethodSettings
+from geesim.experiments.study.fitters import FITTERS
+from geesim.experiments.study.settings import ScenarioSettings
+from geesim.generators.settings import Covariate, LogOddsRatio, Mechanism, OutcomeSettings
 from geesim.results.manifest import Manifest
+from geesim.results.settings import SummarySettings
 from geesim.results.tables import label
 
 _COVARIATES = {
@@ -15,110 +20,106 @@ _COVARIATES = {
     "normal": "is normal with mean and standard deviation {}",
     "given_outcomes": "depends on the complete outcomes, with probabilities {}",
 }
-_MODELS = {
-    ("outcome", "log_odds_ratio"): "The log odds ratio of a pair",
-    ("dropout",): "The logit of leaving at a visit",
-    ("missed",): "The logit of missing a single visit",
-}
 
 
 def in_words(manifest: Manifest) -> list[tuple[str, str]]:
-    settings = [scenario.settings for scenario in manifest.scenarios]
-    labels = list(dict.fromkeys(name for own in settings for name in own["estimators"]))
-    aims = f"To see how {_listed(labels, 'and')} perform{'s' * (len(labels) == 1)} on the data described below."
+    settings = [ScenarioSettings.parse(scenario.settings) for scenario in manifest.scenarios]
+    labels = list(dict.fromkeys(name for own in settings for name in own.estimators))
+    verb = "performs" if len(labels) == 1 else "perform"
+    aims = f"To see how {_listed(labels, 'and')} {verb} on the data described below."
+    methods = [_method(name, [own.estimators[name] for own in settings if name in own.estimators]) for name in labels]
     return [
         ("Aims", manifest.study.get("description") or aims),
         ("Data", " ".join(_data(manifest, settings))),
         ("Estimands", _estimands(manifest)),
-        (
-            "Methods",
-            "\n".join(
-                _method(name, [own["estimators"][name] for own in settings if name in own["estimators"]])
-                for name in labels
-            ),
-        ),
-        ("Measures", " ".join(_measures([scenario.summary for scenario in manifest.scenarios]))),
+        ("Methods", "\n".join(methods)),
+        ("Measures", " ".join(_measures([own.summary for own in settings]))),
     ]
 
 
-def _data(manifest: Manifest, settings: list[dict[str, Any]]) -> Iterator[str]:
-    def either(*path: str, default: Any = None) -> str:
-        tables = (_at(own, path[:-1]) for own in settings)
-        return _either(table.get(path[-1], default) for table in tables if table is not None)
-
-    scenarios = manifest.scenarios
+def _data(manifest: Manifest, settings: Sequence[ScenarioSettings]) -> Iterator[str]:
+    scenarios, designs = manifest.scenarios, [own.design for own in settings]
     factors = [f"{name} ({_either((s.factors.get(name) for s in scenarios), 'and')})" for name in manifest.factors]
     count = "is one scenario" if len(scenarios) == 1 else f"are {len(scenarios)} scenarios"
     yield f"There {count}, made by varying {_listed(factors, 'and')}." if factors else f"There {count}."
     yield f"A scenario has {_either(s.requested for s in scenarios)} replicates"
-    yield f"of {either('design', 'clusters')} clusters of size {either('design', 'size')}."
-    for name in dict.fromkeys(name for own in settings for name in own["design"].get("covariates", {})):
-        path = ("design", "covariates", name)
-        kinds = [words.format(text) for key, words in _COVARIATES.items() if (text := either(*path, key))]
-        drawn = f", drawn for each {either(*path, 'per', default='cluster')}" * any(
-            kind.startswith("is ") for kind in kinds
-        )
-        yield f"The covariate {name} {_listed(kinds, 'or')}{drawn}."
-    kind = f"ordinal, with cutpoints {cutpoints}" if (cutpoints := either("outcome", "cutpoints")) else "binary"
-    yield f"The outcome is {kind}, from the generator {either('outcome', 'generator')}."
-    yield f"Its mean is {either('outcome', 'mean')} on the {either('outcome', 'link', default='logit')} scale,"
-    yield f"with coefficients {either('outcome', 'coefficients') or 'none'}."
-    if structure := either("outcome", "correlation", "structure", default="exchangeable"):
-        latent = "latent " * ("True" in either("outcome", "correlation", "latent"))
-        yield f"The {latent}correlation is {structure}, at {either('outcome', 'correlation', 'value', default=0)}."
-    for where, subject in _MODELS.items():
-        if model := either(*where, "model", default="1"):
-            coefficients = either(*where, "coefficients")
-            yield f"{subject} follows the model {model}" + (
-                f", with coefficients {coefficients}." if coefficients else "."
-            )
-            for key, what in (("missing", "all observations"), ("missing_at_end", "the largest clusters' last visit")):
-                if share := either(*where, key):
-                    yield f"Its intercept is set to lose a share {share} of {what}."
-    if not (either("dropout") or either("missed")):
+    yield f"of {_either(d.clusters for d in designs)} clusters of size {_either(d.size for d in designs)}."
+    for name in dict.fromkeys(name for design in designs for name in design.covariates):
+        yield _covariate(name, [design.covariates[name] for design in designs if name in design.covariates])
+    yield from _outcome([own.outcome for own in settings])
+    leaving, missing = [s.dropout for s in settings if s.dropout], [s.missed for s in settings if s.missed]
+    yield from _mechanism("The logit of leaving at a visit", leaving)
+    yield from _mechanism("The logit of missing a single visit", missing)
+    if not (leaving or missing):
         yield "Nothing is missing."
+
+
+def _covariate(name: str, variants: Sequence[Covariate]) -> str:
+    stated = {key: _either(getattr(own, key) for own in variants) for key in _COVARIATES}
+    kinds = _listed([_COVARIATES[key].format(text) for key, text in stated.items() if text], "or")
+    per = _either(own.per for own in variants if own.bernoulli or own.uniform or own.normal)
+    return f"The covariate {name} {kinds}, drawn for each {per}." if per else f"The covariate {name} {kinds}."
+
+
+def _outcome(outcomes: Sequence[OutcomeSettings]) -> Iterator[str]:
+    cutpoints = _either(own.cutpoints for own in outcomes)
+    kind = f"ordinal, with cutpoints {cutpoints}" if cutpoints else "binary"
+    yield f"The outcome is {kind}, from the generator {_either(own.generator for own in outcomes)}."
+    yield f"Its mean is {_either(own.mean for own in outcomes)} on the {_either(own.link for own in outcomes)} scale,"
+    yield f"with coefficients {_either(own.coefficients for own in outcomes) or 'none'}."
+    if stated := [own.correlation for own in outcomes if own.correlation]:
+        name = "latent correlation" if any(own.latent for own in stated) else "correlation"
+        yield f"The {name} is {_either(c.structure for c in stated)}, at {_either(c.value or 0 for c in stated)}."
+    yield from _model("The log odds ratio of a pair", [own.log_odds_ratio for own in outcomes if own.log_odds_ratio])
+
+
+def _model(subject: str, variants: Sequence[LogOddsRatio | Mechanism]) -> Iterator[str]:
+    if variants:
+        model, coefficients = _either(own.model for own in variants), _either(own.coefficients for own in variants)
+        yield f"{subject} follows the model {model}" + (f", with coefficients {coefficients}." if coefficients else ".")
+
+
+def _mechanism(subject: str, variants: Sequence[Mechanism]) -> Iterator[str]:
+    yield from _model(subject, variants)
+    if share := _either(own.missing for own in variants):
+        yield f"Its intercept is set to lose a share {share} of all observations."
+    if share := _either(own.missing_at_end for own in variants):
+        yield f"Its intercept is set to lose a share {share} of the largest clusters' last visit."
 
 
 def _estimands(manifest: Manifest) -> str:
     truths: dict[str, list[float]] = {}
     for entry in (entry for scenario in manifest.scenarios for entry in scenario.estimators.values()):
-        for name, value in entry["truths"].items():
+        for name, value in entry.truths.items():
             truths.setdefault(name, []).append(float(f"{value:.6g}"))
     if not truths:
         return "No parameter has a true value, so only the estimates' own distribution is summarised."
     return "The true values are " + "; ".join(f"{name} = {_either(values)}" for name, values in truths.items()) + "."
 
 
-def _method(name: str, variants: list[dict[str, Any]]) -> str:
-    kinds = _either(METHODS[o["method"]].summary if o["method"] in METHODS else "a plug-in" for o in variants)
-    keys = dict.fromkeys(key for options in variants for key in options if key != "method")
-    details = "; ".join(f"{key} = {_either(options.get(key) for options in variants)}" for key in keys)
+def _method(name: str, variants: Sequence[MethodSettings]) -> str:
+    kinds = _either(FITTERS[options.method].summary for options in variants)
+    details = _either({key: value for key, value in own.plain().items() if key != "method"} for own in variants)
     return f"{name}: {kinds}" + (f" ({details})." if details else ".")
 
 
-def _measures(summaries: list[dict[str, Any]]) -> Iterator[str]:
-    levels = _either((f"{100 * level:g}%" for own in summaries for level in own.get("levels", [0.95])), "and")
-    df = _either(own.get("df") for own in summaries)
+def _measures(summaries: Sequence[SummarySettings]) -> Iterator[str]:
+    levels = _either((f"{100 * level:g}%" for own in summaries for level in own.levels), "and")
+    df = _either(own.df for own in summaries)
     quantiles = f"t quantiles on {df} degrees of freedom" if df else "normal quantiles"
     yield f"Bias, empirical and model standard errors, and the coverage of {levels} intervals with {quantiles}."
-    if reference := _either(own.get("reference") for own in summaries):
+    if reference := _either(own.reference for own in summaries):
         yield f"Efficiency is the mean squared error of {reference} over the estimator's, where both converged."
-    common = any(own.get("fits") == "common" for own in summaries)
-    yield "Measures are taken on " + (
-        "the replicates in which every estimator converged." if common else "each estimator's converged fits."
-    )
+    if any(own.fits == "common" for own in summaries):
+        yield "Measures are taken on the replicates in which every estimator converged."
+    else:
+        yield "Measures are taken on each estimator's converged fits."
     yield "Each figure has its Monte Carlo standard error."
-
-
-def _at(node: Any, path: Iterable[str]) -> Any:
-    for key in path:
-        node = node.get(key) if isinstance(node, dict) else None
-    return node
 
 
 def _either(values: Iterable[Any], joiner: str = "or") -> str:
     """The distinct values. Tables are merged key by key, as in "Intercept = -1, arm = 0 or 0.5"."""
-    present = [value for value in values if value is not None]
+    present = [value.plain() if isinstance(value, Settings) else value for value in values if value is not None]
     if present and all(isinstance(value, dict) for value in present):
         keys = dict.fromkeys(key for table in present for key in table)
         nested = {key for table in present for key in table if isinstance(table[key], dict)}

@@ -13,20 +13,14 @@ from geesim.core.status import MEANINGS
 from geesim.experiments.published import Published, Reproduction, find
 from geesim.experiments.report.description import in_words
 from geesim.experiments.run.first_release import misreading
-from geesim.experiments.study import plugins
-from geesim.experiments.study.settings import SummarySettings
+from geesim.experiments.study.plugins import custom_measures
 from geesim.results import comparison, layouts
 from geesim.results.files import to_csv, write_file
-from geesim.results.manifest import Manifest
 from geesim.results.page import Section, write_page, write_tables
+from geesim.results.settings import SummarySettings
 from geesim.results.store import Store
-from geesim.results.summary import ASSOCIATION, CustomMeasures, Summary, summarise
+from geesim.results.summary import ASSOCIATION, Summary, summarise
 from geesim.results.tables import Table
-
-
-def custom_measures(manifest: Manifest) -> CustomMeasures:
-    references = {ref for scenario in manifest.scenarios for ref in scenario.summary.get("measures", {}).values()}
-    return {reference: plugins.load(manifest.plugins[reference]) for reference in references}
 
 
 @dataclass(frozen=True)
@@ -57,10 +51,10 @@ class Report:
     def incomplete(self) -> str:
         """How far a partial run has come; empty for a whole one."""
         completed, requested = (int(self.summary.progress[name].sum()) for name in ("completed", "requested"))
-        damage = f", and {len(self.store.damaged)} of its files are damaged" * bool(self.store.damaged)
-        return f"This run is partial: {completed:,} of {requested:,} replicates are complete{damage}." * (
-            completed < requested
-        )
+        if completed >= requested:
+            return ""
+        damage = f", and {len(self.store.damaged)} of its files are damaged" if self.store.damaged else ""
+        return f"This run is partial: {completed:,} of {requested:,} replicates are complete{damage}."
 
     @cached_property
     def warnings(self) -> list[str]:
@@ -109,8 +103,9 @@ class Report:
 
     def text(self, kind: str) -> str:
         """The tables in Markdown, LaTeX or CSV. The first two also tell of a partial run and of failures."""
-        more = [layouts.failure_table(self.summary)] * (not self.summary.failures.empty and not self.reproduction)
-        more += [layouts.progress_table(self.summary)] * bool(self.incomplete)
+        more = [] if self.summary.failures.empty or self.reproduction else [layouts.failure_table(self.summary)]
+        if self.incomplete:
+            more.append(layouts.progress_table(self.summary))
         if kind == "csv":
             return "\n".join(table.to_csv() for table in self.tables)
         return "\n".join(
@@ -135,7 +130,9 @@ class Report:
                     + "; ".join(f"{k} = {v}" for k, v in self.overrides.items())
                     + "."
                 )
-            sections.append(Section("Design", facts=facts + [("Notes", "\n".join(notes[:12]))] * bool(notes)))
+            if notes:
+                facts.append(("Notes", "\n".join(notes[:12])))
+            sections.append(Section("Design", facts=facts))
         sections.append(Section("Tables", tables=self.tables))
         if plots := self._plots():
             sections.append(Section("Plots", plots=plots))
@@ -153,7 +150,7 @@ class Report:
     def _stated(self) -> list[str]:
         """The parameters that `[summary]` lists, if the run has results for them."""
         held = self.summary.measures["parameter"].unique()
-        listed = dict.fromkeys(name for s in self.store.manifest.scenarios for name in s.summary.get("parameters", []))
+        listed = dict.fromkeys(name for s in self.store.manifest.scenarios for name in s.summary.parameters)
         return list(dict.fromkeys(filter(None, (find_name(name, held) for name in listed))))
 
     @property
@@ -167,7 +164,7 @@ class Report:
             return own
         from geesim.results.plots import summary_plots
 
-        level = (self.store.manifest.scenarios[0].summary | self.overrides).get("levels", [0.95])[0]
+        level = self.store.manifest.scenarios[0].summary.model_copy(update=self.overrides).levels[0]
         return own + summary_plots(
             self.store, measures, self._asked or self._stated[:3] or self._focus(measures), level
         )

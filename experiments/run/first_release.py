@@ -1,4 +1,4 @@
-"""Runs that geesim 1.0 stored, and the formulas that it misread.
+"""Runs that geesim 1.0 stored, in format version 1, and the studies that it misread.
 
 It handed formulas to Python as they stood. So `^` was an exclusive or, integers overflowed, a statistic such as a
 median was taken from whatever rows were at hand, and `center`, `scale` and splines took no account of probabilities.
@@ -7,7 +7,9 @@ median was taken from whatever rows were at hand, and `center`, `scale` and spli
 import re
 import warnings
 from collections.abc import Iterator
+from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 import formulaic
 import numpy as np
@@ -18,7 +20,7 @@ from geesim.core.errors import InputError
 from geesim.core.formulas import Formula, PairFormula
 from geesim.core.formulas.terms import read
 from geesim.core.history import lag_names, learn_with_outcomes
-from geesim.experiments.scenario.truths import model_of
+from geesim.experiments.study import plugins
 from geesim.experiments.study.settings import ScenarioSettings
 from geesim.generators.design import Design
 from geesim.generators.process import Process, layout_of
@@ -26,12 +28,17 @@ from geesim.results.manifest import Manifest, ScenarioEntry
 
 
 def load_manifest(folder: Path) -> Manifest:
-    """A run's manifest, with what geesim 1.0 did not store."""
-    manifest = Manifest.load(folder)
-    for scenario in manifest.scenarios:
-        for label, entry in scenario.estimators.items():
-            entry.setdefault("model", model_of(scenario.settings, label))
-    return manifest
+    """A run's manifest, whichever release stored it."""
+    return Manifest.load(folder, _from_version_1)
+
+
+def _from_version_1(content: dict[str, Any]) -> None:
+    """Version 1 does not say what an estimator's parameters mean, and it keeps options that were set to defaults."""
+    for scenario in content["scenarios"]:
+        settings = ScenarioSettings.parse(scenario["settings"])
+        scenario["settings"] = settings.plain()
+        for label, entry in scenario["estimators"].items():
+            entry["meaning"] = asdict(settings.meaning(label))
 
 
 def is_first_release(manifest: Manifest) -> bool:
@@ -43,9 +50,10 @@ def misreading(manifest: Manifest) -> str:
     if not is_first_release(manifest):
         return ""
     faults = list(dict.fromkeys(fault for scenario in manifest.scenarios for fault in _faults(scenario)))
+    faults = faults or list(dict.fromkeys(fault for own in manifest.scenarios for fault in _shares(own, manifest)))
     if not faults:
         return ""
-    more = f" There are {len(faults) - 3} more such formulas." if len(faults) > 3 else ""
+    more = f" There are {len(faults) - 3} more such faults." if len(faults) > 3 else ""
     return (
         f"geesim 1.0 misread this study, so its results are not those of the model stated. {' '.join(faults[:3])}{more}"
     )
@@ -54,6 +62,11 @@ def misreading(manifest: Manifest) -> str:
 def refuse_to_extend(manifest: Manifest) -> None:
     if fault := misreading(manifest):
         raise InputError(f"{fault} New replicates must not join the old; run the study into another --out.")
+
+
+def refuse_to_redraw(manifest: Manifest) -> None:
+    if fault := misreading(manifest):
+        raise InputError(f"{fault} Its data cannot be drawn again; give the study file to see the right ones.")
 
 
 def _faults(scenario: ScenarioEntry) -> Iterator[str]:
@@ -72,6 +85,17 @@ def _faults(scenario: ScenarioEntry) -> Iterator[str]:
                     yield f"In {key} = '{text}', {changed} was computed with other constants or arithmetic than now."
         except InputError as error:
             yield f"{key} is now refused: {error}"
+
+
+def _shares(scenario: ScenarioEntry, manifest: Manifest) -> Iterator[str]:
+    """Its pilot could leave out whole groups of clusters, and so miss the stated share of missing observations."""
+    data = ScenarioSettings.parse(scenario.settings).data()
+    if any(own and (own.missing or own.missing_at_end) for own in (data.dropout, data.missed)):
+        function = data.outcome.function
+        process = Process(data, plugins.load(manifest.plugins[function]) if function else None)
+        for key, hazard in (("dropout", process.dropout), ("missed", process.missed)):
+            if hazard and hazard.recalibrated:
+                yield f"The intercept of [{key}] did not give the stated share of missing observations."
 
 
 def _formulas(settings: ScenarioSettings) -> Iterator[tuple[str, str, str]]:

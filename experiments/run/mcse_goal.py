@@ -1,11 +1,16 @@
 """Adding replicates until a measure is precise enough."""
 
 import math
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from geesim.core.errors import InputError, choose
+from geesim.core.errors import InputError, StudyWarning, choose
 from geesim.core.formulas import choose_name, find_name
+from geesim.experiments.run.plan import Plan, missing_work
+from geesim.experiments.run.runner import complete
+from geesim.experiments.run.workers import Workers
+from geesim.experiments.study.plugins import custom_measures
 from geesim.experiments.study.settings import MOST_REPLICATES
 from geesim.results import measures
 from geesim.results.manifest import Manifest, ScenarioEntry
@@ -35,8 +40,23 @@ class Goal:
         for scenario in manifest.scenarios:
             choose("measure", self.measure, measures.names(scenario.summary))
             entries = scenario.estimators.values()
-            if self.parameter and all(entry["parameters"] for entry in entries):
-                choose_name("parameter", self.parameter, (n for e in entries for n in (*e["parameters"], *e["truths"])))
+            if self.parameter and all(entry.parameters for entry in entries):
+                choose_name(
+                    "parameter", self.parameter, (n for e in entries for n in (*e.parameters, *e.truths, *e.tests))
+                )
+
+    def reach(self, plan: Plan, store: Store, workers: Workers, *, quiet: bool) -> None:
+        """Add replicates to a complete run until it meets the goal, or warn that the cap came first."""
+        while errors := self.raise_requests(store, custom_measures(store.manifest)):
+            if not missing_work(store, None):
+                worst = max(errors, key=errors.__getitem__)
+                message = (
+                    f"at the cap of {self.cap:,} replicates, {len(errors)} scenarios miss the goal; "
+                    f"the worst is {store.manifest.scenarios[worst]}, at {errors[worst]:.2g}."
+                )
+                warnings.warn(message, StudyWarning, stacklevel=4)
+                return
+            complete(plan, store, workers, quiet=quiet)
 
     def worst(self, store: Store, scenario: ScenarioEntry, custom: CustomMeasures) -> float:
         """The largest error that the goal is about; infinite if too few fits converged to tell."""

@@ -20,7 +20,7 @@ def merge(sources: Sequence[Path], folder: Path) -> tuple[Store, str | None]:
     for source, manifest in (manifests | ({folder: load_manifest(folder)} if (folder / FILE).exists() else {})).items():
         _require_same(sources[0], first, source, manifest)
     counts = {manifest.shards["count"] for manifest in manifests.values() if manifest.shards}
-    with opened(Plan(replace(first, shards=None), [None] * len(first.scenarios)), folder) as (_, store):  # type: ignore[list-item]
+    with opened(Plan(replace(first, shards=None)), folder) as (_, store):
         discard_derived(folder)
         for source, manifest in manifests.items():
             shard = Store(source, manifest)
@@ -34,10 +34,8 @@ def merge(sources: Sequence[Path], folder: Path) -> tuple[Store, str | None]:
         return store, f"{sum(piece.fits for piece in pieces):,} fits are missing"
     count = counts.pop()
     short = [f"{i}/{count}" for i in range(1, count + 1) if missing_work(store, Shard(i, count))]
-    return (
-        store,
-        f"shard{'s' * (len(short) > 1)} {', '.join(short)} {'are' if len(short) > 1 else 'is'} missing or unfinished",
-    )
+    named = f"shard {short[0]} is" if len(short) == 1 else f"shards {', '.join(short)} are"
+    return store, f"{named} missing or unfinished"
 
 
 def _simulated(manifest: Manifest) -> list[object]:

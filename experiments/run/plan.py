@@ -3,7 +3,7 @@
 import itertools
 import platform
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any
@@ -44,14 +44,11 @@ class Shard:
 
 @dataclass(frozen=True)
 class Plan:
-    """A manifest, with a first guess at the cost of each of its scenarios."""
+    """A manifest and, if its scenarios are to be simulated, their specifications and a first guess at their costs."""
 
     manifest: Manifest
-    costs: list[Cost]
-
-    def specification(self, number: int) -> Specification:
-        entry, manifest = self.manifest.scenarios[number], self.manifest
-        return Specification(number, entry.factors, entry.settings, manifest.plugins, manifest.seed)
+    specifications: Sequence[Specification] = ()
+    costs: Sequence[Cost] = ()
 
 
 def versions() -> dict[str, str]:
@@ -75,12 +72,12 @@ def make_plan(study: Study, published: str | None = None) -> Plan:
     manifest = Manifest(
         study.name, study.seed, study.replicates, study.to_dict(), entries, plugins, STREAMS, versions(), published
     )
-    return Plan(manifest, costs)
+    return Plan(manifest, specifications(study), costs)
 
 
 def without_scenarios(published: str) -> Plan:
     """For a published study that simulates nothing."""
-    return Plan(Manifest(published, 0, 0, {}, [], {}, STREAMS, versions(), published), [])
+    return Plan(Manifest(published, 0, 0, {}, [], {}, STREAMS, versions(), published))
 
 
 def extend(stored: Manifest, plan: Plan) -> Plan:
@@ -105,7 +102,16 @@ def extend(stored: Manifest, plan: Plan) -> Plan:
     manifest = replace(
         new, scenarios=entries, published=new.published or (stored.published if _same(stored, entries) else None)
     )
-    return Plan(manifest, [plan.costs[old] for old in order])
+    if not plan.specifications:
+        return Plan(manifest)
+    if order != sorted(order):
+        message = (
+            "the stored scenarios keep their numbers, so the run's numbers are not the study file's. To see a "
+            "replicate's data, give `sample` the run's folder."
+        )
+        warnings.warn(message, StudyWarning, stacklevel=2)
+    renumbered = [replace(plan.specifications[old], number=number) for number, old in enumerate(order)]
+    return Plan(manifest, renumbered, [plan.costs[old] for old in order])
 
 
 def _same(stored: Manifest, entries: list[ScenarioEntry]) -> bool:
@@ -140,7 +146,7 @@ def _changes(stored: Manifest, new: Manifest, position: dict[Any, int]) -> Itera
 def changed_plugins(stored: Manifest, new: Manifest) -> Iterator[str]:
     """The changes to the plug-ins that made the stored replicates. A measure's own code is free to change."""
     scenarios = [*stored.scenarios, *new.scenarios]
-    measures = {reference for entry in scenarios for reference in entry.summary.get("measures", {}).values()}
+    measures = {reference for entry in scenarios for reference in entry.summary.measures.values()}
     tables = (
         t for entry in stored.scenarios for t in (entry.settings["outcome"], *entry.settings["estimators"].values())
     )

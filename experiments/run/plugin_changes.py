@@ -1,6 +1,7 @@
 """Whether a plug-in is still the one that made a run's replicates."""
 
 import ast
+import re
 from collections.abc import Collection
 
 from geesim.core.errors import InputError
@@ -27,7 +28,7 @@ def _without(plugin: Plugin, measures: Collection[str]) -> dict[str, list[str]]:
 
     def needed_by(roots: list[ast.stmt]) -> list[ast.stmt]:
         for statement in roots:  # the list grows as it is read
-            read = {node.id for node in ast.walk(statement) if isinstance(node, ast.Name)}
+            read = {name for node in ast.walk(statement) for name in _mentioned(node)}
             roots += [other for other in statements if _defined(other) & read and other not in roots]
         return roots
 
@@ -42,6 +43,13 @@ def _without(plugin: Plugin, measures: Collection[str]) -> dict[str, list[str]]:
     for module in reached:
         reached += [name for name in imported(ast.parse(sources[module])) if name in sources and name not in reached]
     return {module: [line for line in sources[module].splitlines() if line.strip()] for module in reached}
+
+
+def _mentioned(node: ast.AST) -> list[str]:
+    """A name may also stand in text, such as a formula or a query."""
+    if isinstance(node, ast.Constant) and isinstance(node.value, str):
+        return re.findall(r"\w+", node.value)
+    return [node.id] if isinstance(node, ast.Name) else []
 
 
 def _defined(statement: ast.stmt) -> set[str]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from geesim.core.allocator import keep_freed_memory
 from geesim.core.errors import GeesimError, InputError, RunError, StudyWarning, located
 from geesim.experiments.run import tasks
 from geesim.experiments.run.first_release import is_first_release, load_manifest, refuse_to_extend
@@ -102,17 +103,19 @@ def complete(plan: Plan, store: Store, workers: Workers, shard: Shard | None = N
 
 
 def _arguments(plan: Plan, task: Sequence[Piece]) -> list[tuple[Specification, Piece]]:
-    return [(plan.specification(piece.scenario), piece) for piece in task]
+    return [(plan.specifications[piece.scenario], piece) for piece in task]
 
 
 class _Parcel:
     """Dask looks inside lists and dataclasses for futures, which is slow and finds none here."""
 
-    def __init__(self, arguments: list[tuple[Specification, Piece]]) -> None:
-        self.arguments, self.signature = arguments, tasks.signature()
+    def __init__(self, arguments: list[tuple[Specification, Piece]], own_worker: bool) -> None:
+        self.arguments, self.signature, self.own_worker = arguments, tasks.signature(), own_worker
 
 
 def _work(parcel: _Parcel) -> Outcome:
+    if parcel.own_worker:
+        keep_freed_memory()
     return tasks.work(parcel.arguments, parcel.signature)
 
 
@@ -142,7 +145,7 @@ def _on_dask(
                 )
                 key = f"geesim-{uuid.uuid4().hex}"
                 with workers.connection_errors():
-                    future = workers.client.submit(_work, _Parcel(_arguments(plan, task)), key=key)
+                    future = workers.client.submit(_work, _Parcel(_arguments(plan, task), workers.are_ours), key=key)
                 flying[key] = future, task
                 future.add_done_callback(lambda done: finished.put(done.key))
             try:

@@ -1,8 +1,6 @@
 """Tasks: about a second's worth of replicates, as a pure function of plain data."""
 
-import ctypes
 import functools
-import sys
 import time
 from collections import deque
 from collections.abc import Iterable, Sequence
@@ -13,7 +11,6 @@ from threadpoolctl import ThreadpoolController
 
 from geesim.core.errors import RunError
 from geesim.core.version import VERSION
-from geesim.experiments.scenario.fitters import PlugIn
 from geesim.experiments.scenario.scenario import Scenario, prepared
 from geesim.experiments.study.study import Specification
 from geesim.results.blocks import Block
@@ -46,8 +43,9 @@ class Cost:
 
     @classmethod
     def guess(cls, scenario: Scenario) -> "Cost":
-        if scenario.settings.outcome.function or any(isinstance(a, PlugIn) for a in scenario.analyses.values()):
-            return cls(0.05, 1)
+        slow = [seconds for analysis in scenario.analyses.values() if (seconds := analysis.fitter.seconds)]
+        if slow or scenario.settings.outcome.function:
+            return cls(max(slow, default=0.05), 1)
         return cls(5e-6 + 6e-8 * scenario.numbers / len(scenario.analyses), scenario.batch)
 
 
@@ -78,17 +76,7 @@ def work(pieces: Sequence[tuple[Specification, Piece]], expected: str) -> Outcom
 
 @functools.cache
 def _thread_pools() -> ThreadpoolController:
-    keep_freed_memory()
     return ThreadpoolController()
-
-
-def keep_freed_memory() -> None:
-    """Tell glibc to reuse freed arrays. By default it returns them to the system, and each new one faults in again."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, top_pad, mmap_threshold = -1, -2, -3
-        mallopt(top_pad, 64 * 2**20)  # a worker's thread has heaps of its own, which only this keeps
-        mallopt(trim_threshold, 128 * 2**20)
-        mallopt(mmap_threshold, 32 * 2**20)
 
 
 class Queue:

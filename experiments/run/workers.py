@@ -91,6 +91,11 @@ class Workers(ExitStack):
         return self.client is not None
 
     @property
+    def are_ours(self) -> bool:
+        """Whether geesim started them."""
+        return self.placement.client is None and not self.placement.scheduler
+
+    @property
     def window(self) -> int:
         """The tasks to keep in flight. An adaptive cluster grows only if it sees a backlog."""
         return max(2 * self._count + 1, 6 * self.ceiling)

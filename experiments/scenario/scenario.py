@@ -3,32 +3,39 @@
 import functools
 import hashlib
 import itertools
-import json
-from collections.abc import Sequence
-from dataclasses import asdict
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from geesim.core.arrays import select
-from geesim.core.batch import Batch
+from geesim.core.arrays import Array, select
+from geesim.core.batch import Batch, Panel
 from geesim.core.errors import InputError, choose, located
-from geesim.core.formulas import choose_name
-from geesim.estimators import Estimator
-from geesim.experiments.scenario.fitters import BuiltIn, Drawn, PlugIn
-from geesim.experiments.scenario.truths import model_of
+from geesim.core.formulas import choose_name, find_name
+from geesim.core.hypotheses import rank
+from geesim.estimators import Needs, build
+from geesim.experiments.scenario.analysis import Analysis
 from geesim.experiments.study import plugins
-from geesim.experiments.study.settings import ScenarioSettings
+from geesim.experiments.study.fitters import FITTERS
 from geesim.experiments.study.study import Specification
-from geesim.generators import Process
+from geesim.generators import Process, Truths
 from geesim.generators.design import Design
 from geesim.results.blocks import Block, join_blocks
-from geesim.results.manifest import ScenarioEntry
+from geesim.results.manifest import EstimatorEntry, ScenarioEntry
 
 # A batch's largest arrays hold about CACHE numbers, so that they stay near the processor. But Python's overhead must be
 # shared among a FEW replicates at least, as long as the arrays stay within MEMORY numbers.
 CACHE, FEW, MEMORY = 2_000_000, 250, 8_000_000
 UNEQUAL_SIZES = 1.25  # a ratio of two groups' mean sizes that is worth a warning
+
+
+@dataclass(frozen=True)
+class Drawn:
+    """The `Source` of a batch."""
+
+    infeasible: Array
+    rows: Callable[[int], Panel]
 
 
 class Scenario:
@@ -37,21 +44,21 @@ class Scenario:
     def __init__(self, specification: Specification) -> None:
         self.specification = specification
         with located(str(specification)):
-            self.settings = settings = ScenarioSettings.parse(specification.settings)
+            self.settings = settings = specification.settings
             function = settings.outcome.function
             self.process = Process(settings.data(), plugins.load(specification.plugins[function]) if function else None)
-            self.analyses = {label: self._analysis(label, options) for label, options in settings.estimators.items()}
+            self.analyses = {label: self._analysis(label) for label in settings.estimators}
             self._check_names()
 
     @cached_property
     def numbers(self) -> int:
         """A rough measure of the work in one replicate."""
-        return self.process.records_held * sum(analysis.footprint for analysis in self.analyses.values())
+        return self.process.records_held * sum(analysis.fitter.footprint for analysis in self.analyses.values())
 
     @cached_property
     def batch(self) -> int:
         """The replicates fitted together: whole chunks of the random streams, or an equal part of one."""
-        largest = self.process.records_held * max(analysis.footprint for analysis in self.analyses.values())
+        largest = self.process.records_held * max(analysis.fitter.footprint for analysis in self.analyses.values())
         chunk, room = self.process.chunk, max(CACHE // largest, min(MEMORY // largest, FEW), 1)
         if chunk <= room:
             return min(room // chunk * chunk, 2000)
@@ -68,9 +75,9 @@ class Scenario:
                 part = slice(begin - first, end - first)
                 panel = select(whole, part)
                 rows = functools.partial(self.process.rows, seed, begin, panel)
-                drawn = Drawn(number, begin, Batch((panel,), end - begin), infeasible[part], rows)
+                batch = Batch((panel,), end - begin, source=Drawn(infeasible[part], rows))
                 for label in labels:
-                    blocks[label].append(self.analyses[label].analyse(drawn))
+                    blocks[label].append(self.analyses[label].analyse(batch, number, begin))
         return [join_blocks(own) for own in blocks.values()]
 
     def entry(self, requested: int) -> ScenarioEntry:
@@ -79,20 +86,21 @@ class Scenario:
         with located(str(specification)):
             panel, _ = self.process.draw(specification.seed, 0, 1)
             estimators = {
-                label: {
-                    "parameters": list(a.parameters),
-                    "truths": a.truths,
-                    "df": self.degrees_of_freedom(label),
-                    "model": model_of(specification.settings, label),
-                }
+                label: EstimatorEntry(
+                    list(a.parameters),
+                    a.truths,
+                    self.degrees_of_freedom(label),
+                    self.settings.meaning(label),
+                    {name: rank(L) for name, (L, _) in a.tests.items()},
+                )
                 for label, a in self.analyses.items()
             }
         data = panel.counts if self.process.counted else np.nan_to_num(panel.y, nan=-1)
-        digest = hashlib.sha256(data.astype("<i8").tobytes()).hexdigest()[:16]
+        digest = hashlib.sha256(self.process.outcome.family.typed(data).tobytes()).hexdigest()[:16]
         return ScenarioEntry(
             specification.number,
             specification.factors,
-            specification.settings,
+            self.settings.plain(),
             requested,
             estimators,
             digest,
@@ -128,7 +136,7 @@ class Scenario:
                     f"{label} has no true value for {', '.join(unjudged)}, since the generating model is not a special "
                     f"case of its own. Bias and coverage need one; state it under [estimands], for {label} alone."
                 )
-            if isinstance(analysis, PlugIn) and analysis.truths:
+            if not analysis.foreseen and analysis.truths:
                 presumed = ", ".join(f"{name} = {value:.6g}" for name, value in analysis.truths.items())
                 notes.append(f"{label} is a plug-in. If it reports these names, it is judged against {presumed}.")
         return notes + self._incomparable + self.cautions
@@ -137,7 +145,7 @@ class Scenario:
     def _incomparable(self) -> list[str]:
         if (reference := self.settings.summary.reference) is None:
             return []
-        models = {label: model_of(self.specification.settings, label)["scale"] for label in self.analyses}
+        models = {label: self.settings.meaning(label).scale for label in self.analyses}
         return [
             f"{label} has no efficiency against {reference}, since its parameters are on another scale ({scale})."
             for label, scale in models.items()
@@ -147,52 +155,80 @@ class Scenario:
     @property
     def cautions(self) -> list[str]:
         """The notes that are also warnings."""
-        return _sizes_that_follow(self.process.design) + [
+        return [*_sizes_that_follow(self.process.design), *self._without_an_end] + [
             f"{label} is judged against the stated truth of '{name}', though its own model has the value {value:.6g}. "
             f"If that is not meant, list the estimators in estimands.{name}.estimators."
             for label, analysis in self.analyses.items()
             for name, value in analysis.overruled.items()
         ]
 
+    @property
+    def _without_an_end(self) -> list[str]:
+        if not getattr(self.settings.design.size, "poisson", None):
+            return []
+        return [
+            f"Poisson sizes have no last visit, so {key}.missing_at_end applies at visit {self.process.design.size}, "
+            f"which hardly any cluster reaches. Only {self.process.missing_by_visit()[1]:.1%} of all observations are "
+            "missing; state `missing` instead."
+            for key, mechanism in (("dropout", self.settings.dropout), ("missed", self.settings.missed))
+            if mechanism and mechanism.missing_at_end
+        ]
+
     def degrees_of_freedom(self, label: str) -> float | None:
         df = self.settings.summary.df
         if not isinstance(df, str):
             return df
-        if (df := self.settings.design.clusters - self.analyses[label].p) < 1:
+        if (df := self.settings.design.clusters - self.analyses[label].fitter.p) < 1:
             raise InputError(f"summary.df: K - p is {df} for {label}; give more clusters or a number.")
         return df
 
-    def _analysis(self, label: str, options: Estimator) -> BuiltIn | PlugIn:
-        estimands = {name: e for name, e in self.settings.estimands.items() if label in (e.estimators or [label])}
+    def _analysis(self, label: str) -> Analysis:
+        settings, options = self.settings, self.settings.completed(label)
+        estimands = {name: e for name, e in settings.estimands.items() if label in (e.estimators or [label])}
+        tests = {name: test for name, test in settings.tests.items() if label in (test.estimators or [label])}
         with located(f"estimators.{label}"):
-            if options.method != "python":
-                return BuiltIn(label, options, self.process, estimands)
-            if not options.function:
-                raise InputError("method = 'python' needs `function`, such as 'mine.py:fit'.")
-            function = plugins.load(self.specification.plugins[options.function])
-            return PlugIn(label, options, self.process, estimands, function)
+            functions = {name: plugins.load(self.specification.plugins[name]) for name in [options.plug_in] if name}
+            fitter = build(options, self.process.layout, FITTERS, functions)
+            self._require_met(fitter.needs(options))
+            return Analysis(label, fitter, Truths(self.process), estimands, tests)
+
+    def _require_met(self, needs: Needs) -> None:
+        if self.process.missed and needs.monotone == "refused":
+            raise InputError(
+                "weights need monotone dropout, and [missed] leaves gaps; set monotone = true to drop what follows one."
+            )
+        if self.process.missed and needs.true_weights:
+            raise InputError("dropout = 'true' does not cover the visits of [missed]; give a formula to fit.")
 
     def _check_names(self) -> None:
-        summary = self.settings.summary
-        if summary.reference is not None:
-            with located("summary.reference"):
-                choose("estimator", summary.reference, self.analyses)
-        for name, estimand in self.settings.estimands.items():
-            for label in estimand.estimators or []:
-                with located(f"estimands.{name}.estimators"):
-                    choose("estimator", label, self.analyses)
-        if any(isinstance(analysis, PlugIn) for analysis in self.analyses.values()):
+        settings, analyses = self.settings, self.analyses
+        named = {f"estimands.{name}.estimators": own.estimators for name, own in settings.estimands.items()}
+        named |= {f"tests.{name}.estimators": own.estimators for name, own in settings.tests.items()}
+        named["summary.reference"] = None if settings.summary.reference is None else [settings.summary.reference]
+        for key, labels in named.items():
+            with located(key):
+                for label in labels or []:
+                    choose("estimator", label, analyses)
+        for name, test in settings.tests.items():
+            unable = {label: own.untested[name] for label, own in analyses.items() if name in own.untested}
+            if unable and (test.estimators or len(unable) == len(analyses)):
+                label, reason = next(iter(unable.items()))
+                raise InputError(f"tests.{name}: for {label}, {reason}")
+        if not all(analysis.foreseen for analysis in analyses.values()):
             return
-        results = list(dict.fromkeys(name for analysis in self.analyses.values() for name in analysis.results))
-        for name, estimand in self.settings.estimands.items():
+        for name, estimand in settings.estimands.items():
             with located(f"estimands.{name}"):
                 for term in estimand.contrast or [name]:
-                    choose_name("parameter", term, results)
-                if estimand.contrast and name not in results:
+                    self._require_result(term)
+                if estimand.contrast and not any(name in analysis.results for analysis in analyses.values()):
                     raise InputError("no one estimator has all the parameters of this contrast.")
-        for name in summary.parameters:
+        for name in settings.summary.parameters:
             with located("summary.parameters"):
-                choose_name("parameter", name, results)
+                self._require_result(name)
+
+    def _require_result(self, name: str) -> None:
+        if not any(find_name(name, analysis.results) for analysis in self.analyses.values()):
+            choose_name("parameter", name, dict.fromkeys(n for own in self.analyses.values() for n in own.results))
 
 
 def _sizes_that_follow(design: Design) -> list[str]:
@@ -210,14 +246,10 @@ def _sizes_that_follow(design: Design) -> list[str]:
     return cautions
 
 
+@functools.lru_cache(maxsize=16)
 def prepared(specification: Specification) -> Scenario:
     """The scenario, built once in each process."""
-    return _prepared(json.dumps(asdict(specification)))
-
-
-@functools.lru_cache(maxsize=16)
-def _prepared(text: str) -> Scenario:
-    return Scenario(Specification(**json.loads(text)))
+    return Scenario(specification)
 
 
 def _split(start: int, stop: int, size: int) -> list[tuple[int, int]]:

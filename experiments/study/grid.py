@@ -121,7 +121,12 @@ def fill(node: Any, cell: Cell, used: set[str], path: str = "", depth: int = 0) 
         used.add(match[1].split(".")[0])
         return fill(level, cell, used, path, depth + 1)
 
-    return value(whole) if (whole := _NAME.fullmatch(node)) else _NAME.sub(lambda match: str(value(match)), node)
+    def text(match: re.Match[str]) -> str:
+        level = value(match)
+        is_base = node[match.end() :].lstrip().startswith(("^", "**"))  # -0.3^2 would be negative
+        return f"({level})" if is_base and isinstance(level, int | float) and level < 0 else str(level)
+
+    return value(whole) if (whole := _NAME.fullmatch(node)) else _NAME.sub(text, node)
 
 
 def _look_up(name: str, cell: Cell) -> Any:

@@ -37,6 +37,7 @@ def _described(item: Any, names: tuple[str, ...], seen: dict[int, Any]) -> Itera
         names = _names_in(item.__code__)
         parts = [item.__code__, item.__defaults__, item.__kwdefaults__, *map(_contents, item.__closure__ or ())]
         parts += [item.__globals__[name] for name in names if name in item.__globals__]
+        parts += list(vars(item).values())
     elif isinstance(item, types.CodeType):
         parts = [item.co_code, item.co_names, item.co_consts]
     elif isinstance(item, type):

@@ -7,8 +7,10 @@ import hashlib
 import importlib
 import importlib.util
 import inspect
+import io
 import json
 import linecache
+import pickle
 import sys
 import tokenize
 import types
@@ -18,6 +20,7 @@ from typing import Any
 
 from geesim.core.errors import InputError, unknown
 from geesim.experiments.study.live_functions import uses
+from geesim.results.manifest import Manifest
 
 # {"name": the function's, "module": its module's, "sources": {module: text}, and for a live function, "pickle", "uses"}
 Plugin = dict[str, Any]
@@ -64,14 +67,18 @@ def load(plugin: Plugin) -> Callable[..., Any]:
     return _load(json.dumps(plugin))
 
 
+def custom_measures(manifest: Manifest) -> dict[str, Callable[..., Any]]:
+    """The functions that a run's `[summary]` names."""
+    references = {reference for scenario in manifest.scenarios for reference in scenario.summary.measures.values()}
+    return {reference: load(manifest.plugins[reference]) for reference in references}
+
+
 @functools.lru_cache(maxsize=32)
 def _load(text: str) -> Callable[..., Any]:
     plugin = json.loads(text)
     try:
         if "pickle" in plugin:
-            import cloudpickle
-
-            return cloudpickle.loads(base64.b64decode(plugin["pickle"]))
+            return _Unpickler(io.BytesIO(base64.b64decode(plugin["pickle"]))).load()
         module = _execute(plugin["sources"]) if plugin["sources"] else importlib.import_module(plugin["module"])
     except Exception as error:
         raise InputError(f"loading the plug-in '{plugin['module']}' raised {type(error).__name__}: {error}") from error
@@ -79,6 +86,15 @@ def _load(text: str) -> Callable[..., Any]:
         defined = [name for name, item in vars(module).items() if inspect.isfunction(item)]
         raise unknown(f"function of '{plugin['module']}'", plugin["name"], defined)
     return function
+
+
+class _Unpickler(pickle.Unpickler):
+    """A stored function may use geesim's public names, whose modules differ between releases."""
+
+    def find_class(self, module: str, name: str) -> Any:
+        if module.startswith("geesim.") and name.partition(".")[0] in (package := sys.modules["geesim"]).__all__:
+            return functools.reduce(getattr, name.split("."), package)
+        return super().find_class(module, name)
 
 
 def _execute(sources: dict[str, str]) -> types.ModuleType:

@@ -1,17 +1,18 @@
 """The tables of a study file, before and after the grid is filled in."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Self
 
-from pydantic import Field
+from pydantic import Field, SerializeAsAny
 
 from geesim.core.settings import Number, Settings
-from geesim.estimators.settings import Estimator
+from geesim.core.truth import Meaning
+from geesim.estimators import MethodSettings, parse_settings
+from geesim.experiments.study.fitters import FITTERS
 from geesim.generators.settings import DataSettings
+from geesim.results.settings import SummarySettings
 
 MOST_REPLICATES = 100_000_000
 MOST_SCENARIOS = 10_000
-
-Level = Annotated[float, Field(gt=0, lt=1)]
 
 
 class Estimand(Settings):
@@ -23,30 +24,42 @@ class Estimand(Settings):
     """The estimators that the estimand is for; by default all."""
 
 
-class SummarySettings(Settings):
-    reference: str | None = None
-    """The estimator that efficiencies refer to."""
-    levels: Annotated[list[Level], Field(min_length=1)] = Field(default=[0.95])
-    """Confidence levels. The first gives `coverage`, and a further 0.9 gives `coverage_90`."""
-    df: Annotated[float, Field(gt=0)] | Literal["K-p"] | None = None
-    """Use t quantiles with these degrees of freedom; "K-p" is the clusters less the mean's parameters."""
-    quantiles: list[Level] = Field(default=[])
-    """Quantiles of the estimates to report, besides the median."""
-    fits: Literal["own", "common"] = "own"
-    """Summarise each estimator's own converged fits, or only the replicates in which all converged."""
-    parameters: list[str] = Field(default=[])
-    """The parameters that the report shows."""
-    measures: dict[str, str] = Field(default={})
-    """Further measures, each a plug-in "file.py:name"."""
+class Test(Settings):
+    terms: Annotated[list[str], Field(min_length=1)]
+    """The hypotheses of one joint Wald test: terms, parameters, or equations in the parameters."""
+    estimators: Annotated[list[str], Field(min_length=1)] | None = None
+    """The estimators that make the test; by default all that have its parameters."""
 
 
 class ScenarioSettings(DataSettings):
-    estimators: Annotated[dict[str, Estimator], Field(min_length=1)]
+    estimators: Annotated[dict[str, SerializeAsAny[MethodSettings]], Field(min_length=1)]
     estimands: dict[str, Estimand] = Field(default={})
+    tests: dict[str, Test] = Field(default={})
     summary: SummarySettings = SummarySettings()
+
+    @classmethod
+    def parse(cls, table: Any, path: str = "") -> Self:
+        """Each estimator gets the settings of its own method."""
+        if isinstance(table, dict) and isinstance(tables := table.get("estimators"), dict):
+            typed = {label: parse_settings(own, f"estimators.{label}", FITTERS) for label, own in tables.items()}
+            table = table | {"estimators": typed}
+        return super().parse(table, path)
 
     def data(self) -> DataSettings:
         return DataSettings(design=self.design, outcome=self.outcome, dropout=self.dropout, missed=self.missed)
+
+    def with_clusters(self, clusters: int) -> Self:
+        return self.model_copy(update={"design": self.design.model_copy(update={"clusters": clusters})})
+
+    def completed(self, label: str) -> MethodSettings:
+        """An estimator's settings, with the generating mean and link where it states none."""
+        options = self.estimators[label]
+        return options.model_copy(
+            update={"mean": options.mean or self.outcome.mean, "link": options.link or self.outcome.link}
+        )
+
+    def meaning(self, label: str) -> Meaning:
+        return FITTERS[self.estimators[label].method].meaning(self.completed(label))
 
 
 class StudySettings(Settings):
@@ -67,22 +80,27 @@ class StudySettings(Settings):
     missed: Any = None
     estimators: Any
     estimands: Any = None
+    tests: Any = None
     summary: Any = None
 
 
 def json_schema() -> dict[str, Any]:
     """A JSON Schema for study files, in which any value below the grid may also be a `$name`."""
     schema, scenario = StudySettings.model_json_schema(), ScenarioSettings.model_json_schema()
-    scenario["$defs"]["Estimator"]["properties"]["when"] = {
-        "type": "object",
-        "description": "Fit this estimator only in the scenarios with these labels.",
-    }
-    covariance = scenario["$defs"]["Estimator"]["properties"]["covariance"]
-    covariance["anyOf"] = [{key: covariance.pop(key) for key in ("type", "items", "minItems")}]
-    covariance["anyOf"].append(covariance["anyOf"][0]["items"])
+    scenario["$defs"]["MethodSettings"] = {"anyOf": [_method_schema(name) for name in FITTERS]}
     schema["properties"] |= _allow_names(scenario["properties"], values=True)
     head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "geesim study"}
     return schema | head | {"$defs": _allow_names(scenario["$defs"]), "required": ["design", "outcome", "estimators"]}
+
+
+def _method_schema(name: str) -> dict[str, Any]:
+    schema = FITTERS[name].settings().model_json_schema()
+    properties, covariance = schema["properties"], schema["properties"]["covariance"]
+    properties["method"] = {"const": name, "description": FITTERS[name].summary}
+    properties["when"] = {"type": "object", "description": "Fit this estimator only in scenarios with these labels."}
+    listed = {key: covariance.pop(key) for key in ("type", "items", "minItems")}
+    covariance["anyOf"] = [listed, listed["items"]]
+    return {key: value for key, value in schema.items() if key != "description"}
 
 
 def _allow_names(node: Any, *, values: bool = False) -> Any:

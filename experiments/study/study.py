@@ -1,6 +1,8 @@
 """A study: a file, or the same tables as Python dicts."""
 
 import copy
+import hashlib
+import json
 import os
 import warnings
 from collections.abc import Mapping
@@ -13,33 +15,54 @@ import numpy as np
 
 from geesim.core.errors import InputError, StudyWarning, located
 from geesim.core.settings import read_toml
+from geesim.core.text import counted
 from geesim.experiments.study import grid, plugins
 from geesim.experiments.study.settings import ScenarioSettings, StudySettings
-from geesim.results.manifest import Label, describe
+from geesim.results.manifest import Label, Manifest, describe
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Specification:
-    """A scenario as plain data, which is all that a worker is sent."""
+    """A scenario as it was stated, which is all that a worker is sent."""
 
     number: int
     factors: dict[str, Label]
-    settings: dict[str, Any]
+    settings: ScenarioSettings
     plugins: dict[str, plugins.Plugin]
     seed: int
+
+    @classmethod
+    def stored(cls, manifest: Manifest, number: int) -> "Specification":
+        entry = manifest.scenarios[number]
+        return cls(number, entry.factors, ScenarioSettings.parse(entry.settings), manifest.plugins, manifest.seed)
 
     def __str__(self) -> str:
         return describe(self.number, self.factors)
 
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Specification) and self._digest == other._digest
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    @cached_property
+    def _digest(self) -> bytes:
+        content = [self.number, self.factors, self.settings.plain(), self.plugins, self.seed]
+        return hashlib.sha256(json.dumps(content).encode()).digest()
+
 
 class Study:
-    """A Monte Carlo study. The keywords are the keys of a study file, with dicts for its tables.
+    """A Monte Carlo study, laid out as Morris, White and Crowther (2019) advise.
 
-    A plug-in's `function` may be a Python function as well as "file.py:name".
+    Parameters
+    ----------
+    **tables
+        The keys of a study file, with dicts for its tables. A plug-in's `function` may be a Python function as well as
+        "file.py:name".
 
     Examples
     --------
-    >>> study = Study(
+    >>> study = geesim.Study(
     ...     name="small",
     ...     grid={"K": [30, 100]},
     ...     design={"clusters": "$K", "size": 4, "covariates": {"arm": {"levels": [0, 1]}}},
@@ -62,14 +85,36 @@ class Study:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
-        """Read a study file. Its plug-ins are found relative to it."""
+        """Read a study file.
+
+        Parameters
+        ----------
+        path : path
+            The file. Its plug-ins are found relative to it.
+
+        Examples
+        --------
+        >>> geesim.Study.load(geesim.new("loaded")).name
+        'loaded'
+        """
         path = Path(path)
         study = cls(**{"name": path.stem} | read_toml(path))
         study._folder = path.resolve().parent
         return study
 
     def replace(self, /, **tables: Any) -> "Study":
-        """A copy in which these keys are replaced; a key set to None is removed."""
+        """A copy with other keys.
+
+        Parameters
+        ----------
+        **tables
+            Each replaces a top-level key, whole. None removes it.
+
+        Examples
+        --------
+        >>> study.replace(seed=7, grid={"K": [50]})
+        <Study 'small': 1 scenario, 1000 replicates>
+        """
         other = object.__new__(Study)
         other._folder, other._plugins = self._folder, dict(self._plugins)
         changed = self.to_dict() | other._plain(tables)
@@ -77,7 +122,13 @@ class Study:
         return other
 
     def to_dict(self) -> dict[str, Any]:
-        """The study's keys, as a study file would hold them."""
+        """The study's keys, as a study file would hold them.
+
+        Examples
+        --------
+        >>> study.to_dict()["grid"]
+        {'K': [30, 100]}
+        """
         return copy.deepcopy({key: value for key, value in self._settings if value not in (None, "", [], {})})
 
     @property
@@ -93,7 +144,8 @@ class Study:
         return self._settings.seed
 
     def __repr__(self) -> str:
-        return f"<Study {self.name!r}: {len(grid.cells(self._settings))} scenarios, {self.replicates} replicates>"
+        scenarios = counted(len(grid.cells(self._settings)), "scenario")
+        return f"<Study {self.name!r}: {scenarios}, {counted(self.replicates, 'replicate')}>"
 
     @cached_property
     def _specifications(self) -> list[Specification]:
@@ -109,7 +161,7 @@ class Study:
             factors = grid.labels(cell)
             with located(describe(number, factors)):
                 settings = ScenarioSettings.parse(grid.fill(_applicable(tables, cell, used), cell, used))
-                found.append(Specification(number, factors, settings.plain(), self._plugins_of(settings), self.seed))
+                found.append(Specification(number, factors, settings, self._plugins_of(settings), self.seed))
         for name in cells[0]:
             if name not in used and len({repr(cell[name]) for cell in cells}) > 1 and name in self._settings.grid:
                 warnings.warn(
@@ -121,7 +173,7 @@ class Study:
         return found
 
     def _plugins_of(self, settings: ScenarioSettings) -> dict[str, plugins.Plugin]:
-        named = {f"estimators.{label}.function": options.function for label, options in settings.estimators.items()}
+        named = {f"estimators.{label}.function": options.plug_in for label, options in settings.estimators.items()}
         named |= {f"summary.measures.{name}": function for name, function in settings.summary.measures.items()}
         wanted = {
             key: function

@@ -1,6 +1,7 @@
 """The public functions for writing a study and asking about it, none of which stores a run."""
 
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,22 @@ from geesim.core.errors import InfeasibleError, InputError
 from geesim.core.status import MEANINGS
 from geesim.estimators import METHODS
 from geesim.experiments import published
+from geesim.experiments.run.first_release import load_manifest, refuse_to_redraw
 from geesim.experiments.scenario.scenario import prepared
 from geesim.experiments.study import settings as options
-from geesim.experiments.study.study import StudyLike, as_study, specifications
+from geesim.experiments.study.study import Specification, StudyLike, as_study, specifications
 from geesim.generators import GENERATORS
 from geesim.results.files import write_file
 
 
 def catalogue() -> pd.DataFrame:
-    """The published studies, generators and methods, as `kind, name, description`."""
+    """The published studies, generators and methods, as `kind, name, description`.
+
+    Examples
+    --------
+    >>> geesim.catalogue().query("kind == 'method'")["name"].tolist()[:2]
+    ['gee', 'wgee']
+    """
     rows = [("study", name, published.find(name).title) for name in published.NAMES]
     rows += [("generator", name, generator.summary) for name, generator in GENERATORS.items()]
     rows += [("method", name, method.summary) for name, method in METHODS.items()]
@@ -26,9 +34,19 @@ def catalogue() -> pd.DataFrame:
 
 
 def new(name: str = "my-study", out: str | os.PathLike[str] | None = None) -> Path:
-    """Write a commented study file that runs, or a copy of the published study `name`, and return its path.
+    """Write a commented study file that runs, and return its path.
 
-    The file is NAME.toml unless `out` says otherwise. An existing file is never replaced.
+    Parameters
+    ----------
+    name : str
+        The study's name. That of a published study gives a copy of its file.
+    out : path, optional
+        By default NAME.toml. An existing file is never replaced.
+
+    Examples
+    --------
+    >>> geesim.new("trial").name
+    'trial.toml'
     """
     path, stem = (
         Path(out or (name if name.endswith(".toml") else f"{name}.toml")),
@@ -48,12 +66,22 @@ def new(name: str = "my-study", out: str | os.PathLike[str] | None = None) -> Pa
 
 
 def schema() -> dict[str, Any]:
-    """The JSON Schema of study files, for editors."""
+    """The JSON Schema of study files, for editors.
+
+    Examples
+    --------
+    >>> geesim.schema()["required"]
+    ['design', 'outcome', 'estimators']
+    """
     return options.json_schema()
 
 
 def check(study: StudyLike) -> pd.DataFrame:
     """Validate every scenario, and describe it without running it.
+
+    Parameters
+    ----------
+    study : Study or path
 
     Returns
     -------
@@ -61,6 +89,13 @@ def check(study: StudyLike) -> pd.DataFrame:
         `scenario`, the factors, `quantity, visit, requested_min, requested_max, attained_min, attained_max`. The
         quantities are unequal sizes, the means, the association, the shares `missing`, and the run's `seconds` on one
         core and `megabytes` on disk. Ranges are over the covariate patterns. `attrs["notes"]` has remarks by scenario.
+
+    Examples
+    --------
+    With the `study` of `Study`'s example:
+
+    >>> geesim.check(study).query("quantity == 'correlation'")["attained_max"].round(3).tolist()
+    [0.3, 0.3]
     """
     from geesim.experiments.planning import check
 
@@ -70,9 +105,31 @@ def check(study: StudyLike) -> pd.DataFrame:
 def sample(study: StudyLike, scenario: int = 0, replicate: int = 0, *, seed: int | None = None) -> pd.DataFrame:
     """The data of one replicate, exactly as a run draws them: `cluster, visit`, the covariates, and `y`.
 
-    Both numbers count from 0. `y` is NaN when missing, and ordinal levels are 1, 2, ...
+    `y` is NaN when missing, and ordinal levels are 1, 2, ...
+
+    Parameters
+    ----------
+    study : Study or path
+        A study, or a run's folder. A run that has gained scenarios numbers them in its own way.
+    scenario, replicate : int
+        Both count from 0.
+    seed : int, optional
+        In place of the study's own.
+
+    Examples
+    --------
+    With the `study` of `Study`'s example:
+
+    >>> data = geesim.sample(study, scenario=1)
+    >>> data.shape, data.columns.tolist()
+    ((400, 4), ['cluster', 'visit', 'arm', 'y'])
     """
-    everything = specifications(as_study(study, seed=seed))
+    if isinstance(study, str | os.PathLike) and Path(study).is_dir():
+        refuse_to_redraw(manifest := load_manifest(Path(study)))
+        manifest = manifest if seed is None else replace(manifest, seed=seed)
+        everything = [Specification.stored(manifest, entry.number) for entry in manifest.scenarios]
+    else:
+        everything = specifications(as_study(study, seed=seed))
     if not 0 <= scenario < len(everything):
         raise InputError(f"there is no scenario {scenario}; this study's run from 0 to {len(everything) - 1}.")
     if not 0 <= replicate < options.MOST_REPLICATES:
@@ -90,6 +147,18 @@ def limit(study: StudyLike) -> pd.DataFrame:
 
     `empirical_se` is the estimator's true spread and `model_se` the limit of its standard error; they differ for a
     biased estimator. Where the law cannot be listed, a `StudyWarning` says why, or an `InputError` if nothing is left.
+    The method is that of Rotnitzky and Wypij (1994): fit the expected counts.
+
+    Parameters
+    ----------
+    study : Study or path
+
+    Examples
+    --------
+    With the `study` of `Study`'s example:
+
+    >>> geesim.limit(study).query("parameter == 'arm' and measure == 'empirical_se'")["value"].round(3).tolist()
+    [0.512, 0.28]
     """
     from geesim.experiments.planning import limit
 
@@ -107,13 +176,34 @@ def power(
 ) -> pd.DataFrame:
     """The number of clusters at which the two-sided test of `parameter` = 0 has the `target` power.
 
-    The search starts from the large-sample limit, where there is one, and ends when the simulated power has the Monte
-    Carlo error `mcse`. A failed fit does not reject.
+    The search starts from the large-sample limit, where there is one, and goes on by simulation (Feiveson 2002). A
+    failed fit does not reject.
+
+    Parameters
+    ----------
+    study : Study or path
+    parameter : str
+        A parameter or an estimand.
+    target : float
+        The power to reach.
+    mcse : float
+        The Monte Carlo error of the simulated power, at which the search ends.
+    seed : int, optional
+        In place of the study's own.
+    quiet : bool
+        Whether to show no progress.
 
     Returns
     -------
     DataFrame
         The factors, `estimator, clusters, power, mcse, replicates, failed`, and `limit_clusters`, the starting value.
+
+    Examples
+    --------
+    With the `study` of `Study`'s example:
+
+    >>> geesim.power(study, "arm", 0.8, mcse=0.02, quiet=True)["limit_clusters"].round().tolist()
+    [386.0]
     """
     from geesim.experiments.planning import power
 

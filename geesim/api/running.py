@@ -11,11 +11,11 @@ import pandas as pd
 
 from geesim.core.errors import InputError, RunError, StudyWarning, choose, located
 from geesim.experiments import published
-from geesim.experiments.report.report import Report, custom_measures
+from geesim.experiments.report.report import Report
 from geesim.experiments.run import merge as merging
 from geesim.experiments.run.first_release import load_manifest, misreading, refuse_to_extend
 from geesim.experiments.run.mcse_goal import Goal
-from geesim.experiments.run.plan import Plan, Shard, make_plan, missing_work, without_scenarios
+from geesim.experiments.run.plan import Plan, Shard, make_plan, without_scenarios
 from geesim.experiments.run.runner import complete, opened
 from geesim.experiments.run.workers import Placement, Workers
 from geesim.experiments.study.study import StudyLike, as_study
@@ -53,10 +53,15 @@ def run(
     shard : str, optional
         "I/N", to do only the I-th of N equal parts, for `merge`.
     until_mcse : float, optional
-        Add replicates to each scenario, up to `max_replicates`, until `measure` has at most this Monte Carlo error for
-        every estimator, and for `parameter` or else for all.
+        Add replicates to each scenario until `measure` has at most this Monte Carlo error for every estimator.
+    measure, parameter : str
+        What `until_mcse` applies to; by default the bias of every parameter.
+    max_replicates : int
+        The most replicates that `until_mcse` may ask for.
     report : bool
         Whether to write the tables and the page as well as `summary.csv`.
+    quiet : bool
+        Whether to show no progress.
     **where
         One of `workers`, a number of local processes; `scheduler`, an address, with `tls` = (CA file, certificate, key)
         if it needs them; `cluster`, a cluster file; and `client`, a Dask Client. `wait` bounds the seconds to wait for
@@ -73,6 +78,14 @@ def run(
         For a mistake, before any work is done.
     RunError
         If some work could not be finished. What was finished is stored, and the same call resumes.
+
+    Examples
+    --------
+    With the `study` of `Study`'s example. The measures are those of Morris, White and Crowther (2019).
+
+    >>> summary = geesim.run(study, "runs/small", report=False, quiet=True)
+    >>> summary.query("parameter == 'arm' and measure == 'coverage'")["value"].round(2).tolist()
+    [0.94, 0.95]
     """
     study = as_study(study, replicates=replicates, seed=seed)
     goal = None if until_mcse is None else Goal(until_mcse, measure, parameter, max_replicates)
@@ -101,9 +114,27 @@ def reproduce(
     quiet: bool = False,
     **where: Any,
 ) -> pd.DataFrame:
-    """Run published studies, by default all, into `out`/NAME and compare them with print. Options are as for `run`.
+    """Run published studies, and compare them with print.
 
-    Returns the rows of each study's `comparison.csv`, after a column `study`.
+    Parameters
+    ----------
+    names : str or list of str
+        Studies of `catalogue`; by default all.
+    out : path
+        Each study goes into `out`/NAME.
+    replicates, seed, shard, report, quiet, **where
+        As for `run`.
+
+    Returns
+    -------
+    DataFrame
+        The rows of each study's `comparison.csv`, after a column `study`.
+
+    Examples
+    --------
+    >>> cells = geesim.reproduce("lecture-examples", report=False, quiet=True)
+    >>> cells["verdict"].mode().tolist()
+    ['agrees']
     """
     chosen = [
         published.find(name) for name in dict.fromkeys([names] if isinstance(names, str) else names or published.NAMES)
@@ -145,15 +176,8 @@ def _carry_out(
 ) -> Report:
     with opened(plan, folder, shard) as (plan, store):
         complete(plan, store, workers, shard, quiet=quiet)
-        while goal and (errors := goal.raise_requests(store, custom_measures(store.manifest))):
-            if not missing_work(store, None):
-                worst = max(errors, key=errors.__getitem__)
-                message = f"at the cap of {goal.cap:,} replicates, {len(errors)} scenarios miss the goal; the worst is "
-                warnings.warn(
-                    f"{message}{store.manifest.scenarios[worst]}, at {errors[worst]:.2g}.", StudyWarning, stacklevel=3
-                )
-                break
-            complete(plan, store, workers, quiet=quiet)
+        if goal:
+            goal.reach(plan, store, workers, quiet=quiet)
         if last:
             workers.close()  # a batch job should not be held while the page is drawn
         made = Report(store)
@@ -167,16 +191,48 @@ def default_folder(name: str) -> Path:
 
 
 def job_script(cluster: Folder, name: str = "study") -> str:
-    """The script that a run with this cluster file would submit, but for the scheduler's address."""
+    """The script that a run would submit to the batch system, but for the scheduler's address.
+
+    Parameters
+    ----------
+    cluster : path
+        A cluster file.
+    name : str
+        The study's name, which goes into that of the jobs.
+
+    Examples
+    --------
+    >>> _ = Path("slurm.toml").write_text('system = "slurm"')
+    >>> "#SBATCH -J geesim-trial" in geesim.job_script("slurm.toml", "trial")
+    True
+    """
     from geesim.experiments.run.batch_jobs import Jobs
 
     return Jobs.load(Path(cluster)).script(name)
 
 
 def merge(folders: Sequence[Folder], out: Folder, *, report: bool = True) -> pd.DataFrame:
-    """Join shards, in any order and with any repeats, into the run `out`, and return its summary.
+    """Join shards into one run, and return its summary.
 
     Shards of different studies are refused. If some are missing, the rest are merged and a `RunError` names them.
+
+    Parameters
+    ----------
+    folders : list of path
+        The shards, in any order and with any repeats.
+    out : path
+        The folder of the joined run.
+    report : bool
+        As for `run`.
+
+    Examples
+    --------
+    With the `study` of `Study`'s example:
+
+    >>> for i in (1, 2):
+    ...     _ = geesim.run(study, f"part{i}", shard=f"{i}/2", quiet=True)
+    >>> int(geesim.merge(["part1", "part2"], "whole", report=False)["used"].max())
+    1000
     """
     if isinstance(folders, str | os.PathLike) or not folders:
         raise InputError("give the shards' folders as a list.")
@@ -211,6 +267,8 @@ def report(
 
     Parameters
     ----------
+    folder : path
+        A run.
     format : {"html", "md", "latex", "csv"}
         `tables/` always gets all three kinds of table. `attrs["text"]` of the result holds them in this one.
     rows, columns : list of str
@@ -220,6 +278,14 @@ def report(
     **summary
         Keys of the `[summary]` table to change for this report: `reference`, `levels`, `quantiles`, and `fits`, which
         is "own" or "common". `summary.csv` is left as the study states it.
+
+    Examples
+    --------
+    With the run of `run`'s example:
+
+    >>> summary = geesim.report("runs/small", "md", parameters="arm", measures="coverage_90", levels=[0.95, 0.9])
+    >>> "coverage_90" in summary.attrs["text"]
+    True
     """
     choose("format", format, ("html", "md", "latex", "csv"))
     changed = {
@@ -236,7 +302,22 @@ def report(
 
 
 def replicates(folder: Folder, scenario: int | None = None) -> pd.DataFrame:
-    """A run's stored fits, or those of one scenario, in order of scenario, replicate and estimator."""
+    """A run's stored fits, in order of scenario, replicate and estimator.
+
+    Parameters
+    ----------
+    folder : path
+        A run.
+    scenario : int, optional
+        The number of the one scenario to read.
+
+    Examples
+    --------
+    With the run of `run`'s example:
+
+    >>> geesim.replicates("runs/small", 0)[["parameter", "status"]].head(3).values.tolist()
+    [['Intercept', 'converged'], ['arm', 'converged'], ['rho', 'converged']]
+    """
     store = _stored(folder)
     if fault := misreading(store.manifest):
         warnings.warn(fault, StudyWarning, stacklevel=2)

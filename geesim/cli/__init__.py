@@ -9,6 +9,7 @@ import typer
 
 import geesim
 from geesim.cli import fitting, runs, studies
+from geesim.core.allocator import keep_freed_memory
 from geesim.core.errors import InputError, RunError, StudyWarning
 
 app = typer.Typer(
@@ -45,6 +46,8 @@ def main(arguments: list[str] | None = None) -> None:
     """Exit with 0 when the work is done, 1 when some of it is missing, and 2 for a mistake in the input."""
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # the matrices are small; the parallel work is Dask's
+    if arguments is None:  # this process is the program, and not a user's that called `main`
+        keep_freed_memory()
     if reconfigure := getattr(sys.stdout, "reconfigure", None):
         reconfigure(errors="replace")
     with warnings.catch_warnings():

@@ -151,7 +151,7 @@ def fit(
     summary, estimates = fitted.summary(level=level), dict(_shown(fitted, ["estimates"], options["covariance"], level))
     if format == "table":
         print(summary)
-        weighted = dict(_shown(fitted, ["dropout", "weights"] * bool(dropout), None, level))
+        weighted = dict(_shown(fitted, ["dropout", "weights"] if dropout else [], None, level))
         sections = {name: table for name, table in (weighted | sections).items() if name != "estimates"}
     else:  # what was assumed and dropped must be seen, though standard output holds only data
         print("\n".join([summary.split("\n\n")[0], *(f"Note: {note}" for note in fitted.notes)]), file=sys.stderr)
@@ -189,7 +189,8 @@ def _print(sections: dict[str, Any], format: str, about: dict[str, Any]) -> None
         return
     for i, (name, table) in enumerate(sections.items()):
         if format == "csv":
-            print("\n" * bool(i), end="")
+            if i:
+                print()
             print_csv(table)
         else:
             print(f"\n{name.replace('-', ' ').capitalize().replace('Qic', 'QIC')}\n{frame_text(table)}")

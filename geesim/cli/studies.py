@@ -56,7 +56,7 @@ def check(study: StudyFile, format: TableOrCsv = "table") -> None:
     )
     count = table["scenario"].nunique()
     print(
-        f"{count} valid scenario{'s' * (count > 1)}. Expected time: {_duration(seconds)} on one core. "
+        f"{count} valid {'scenario' if count == 1 else 'scenarios'}. Expected time: {_duration(seconds)} on one core. "
         f"Expected disk: {megabytes:,.1f} MB."
     )
     return None
@@ -109,13 +109,13 @@ def _duration(seconds: float) -> str:
 
 
 def sample(
-    study: StudyFile,
+    study: Annotated[Path, Argument(metavar="STUDY.toml|DIR", help="A study file, or a run's folder.")],
     scenario: Annotated[int, Option(metavar="I", help="From 0.")] = 0,
     replicate: Annotated[int, Option(metavar="R", help="From 0.")] = 0,
     seed: Seed = None,
 ) -> None:
     """Print one replicate's data as CSV."""
-    print_csv(geesim.sample(study, scenario, replicate, seed=seed).astype({"y": "Int64"}))
+    print_csv((data := geesim.sample(study, scenario, replicate, seed=seed)).assign(y=data["y"].convert_dtypes()))
 
 
 def limit(study: StudyFile, format: TableOrCsv = "table") -> None:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -49,23 +49,41 @@ class Panel:
 
 
 @dataclass(frozen=True)
-class Batch:
+class Remembering:
+    """An object that keeps the results of functions of itself."""
+
+    _results: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
+
+    def once(self, function: Callable[..., Value], *arguments: Hashable) -> Value:
+        """`function(self, *arguments)`, computed by the first caller. The key is the call, so it can omit nothing."""
+        if (key := (function, *arguments)) not in self._results:
+            self._results[key] = function(self, *arguments)
+        return self._results[key]
+
+
+class Source(Protocol):
+    """The generator behind a simulated batch."""
+
+    @property
+    def infeasible(self) -> Array:
+        """(R,), true for a replicate that has no data, since its covariates allowed no law."""
+
+    def rows(self, r: int) -> Panel:
+        """Replicate r with one record for each cluster, as `geesim sample` prints it."""
+
+
+@dataclass(frozen=True)
+class Batch(Remembering):
     """R data sets. Real data come in several panels, so that small clusters are not padded to the largest.
 
-    An `exact` batch holds expected counts, for large-sample limits: estimators then leave out corrections such as N -
-    p.
+    An `exact` batch holds expected counts, for large-sample limits. Estimators then leave out the corrections for a
+    finite sample. Work that several estimators need, such as a dropout model, goes through `once`.
     """
 
     panels: tuple[Panel, ...]
     replicates: int
     exact: bool = False
-    _shared: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
-
-    def once(self, key: Hashable, compute: Callable[[], Value]) -> Value:
-        """Work that several estimators need, such as a dropout model, is done by the first of them."""
-        if key not in self._shared:
-            self._shared[key] = compute()
-        return self._shared[key]
+    source: Source | None = None
 
 
 @dataclass(frozen=True)
@@ -101,13 +119,13 @@ class Sampler:
 
 
 @dataclass(frozen=True)
-class Layout:
+class Layout(Remembering):
     """What is known before any outcome is seen, from which formulas learn their columns.
 
     `panels` hold typical covariates (their outcomes are ignored), and `categories` the levels of text covariates.
     `levels` counts the levels of an ordinal outcome. `continuous` covariates take values that are not listed here.
-    `values` are the numbers that a file has for an ordinal outcome's levels. `records` counts those of a data set, if
-    the panels are only a sample of them.
+    `values` are the numbers that a file has for an ordinal outcome's levels. In a study the panels are only a sample,
+    and a data set has `records` records that stand for `clusters` clusters.
     """
 
     panels: tuple[Panel, ...]
@@ -119,6 +137,7 @@ class Layout:
     values: tuple[float, ...] | None = None
     sampler: Sampler | None = None
     records: int | None = None
+    clusters: int | None = None
 
     @property
     def statistics(self) -> Sampler:
@@ -171,3 +190,10 @@ def as_frame(columns: Covariates, categories: Categories) -> pd.DataFrame:
             for name, values in columns.items()
         }
     )
+
+
+def long_form(rows: Panel, categories: Categories) -> pd.DataFrame:
+    """One replicate with a record for each cluster, as a table: `cluster`, the covariates, and `y`, NaN if missing."""
+    planned = rows.planned[0]
+    columns = {"cluster": np.nonzero(planned)[0] + 1} | {name: x[0][planned] for name, x in rows.covariates.items()}
+    return as_frame(columns | {"y": rows.y[0][planned]}, categories)

@@ -81,4 +81,4 @@ def located(place: str) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise type(error)(f"{place}: {error}") from error.__cause__
+        raise type(error)(f"{place}: {error}" if place else str(error)) from error.__cause__

@@ -88,6 +88,10 @@ class Family:
     dispersed: bool = False
     categorical: bool = False
 
+    def typed(self, y: Array) -> Array:
+        """Outcomes with none missing, as integers if they are levels. This is the one place that casts them."""
+        return y.astype(np.int64 if self.categorical else float)
+
 
 def _bernoulli_variance(mu: Array) -> Array:
     return mu * (1 - mu)

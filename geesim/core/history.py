@@ -82,10 +82,10 @@ def as_learnt(formula: Formula, covariates: Covariates, planned: Array) -> dict[
 
 def as_covariate(y: Array, layout: Layout) -> Array:
     """Outcomes as such a formula reads them. Missing ones, which nothing will use, get a value that occurs."""
-    if not FAMILIES[layout.family].categorical:
+    if not (family := FAMILIES[layout.family]).categorical:
         missing = np.isnan(y)
         return np.where(missing, 1.0 if missing.all() else y.flat[missing.argmin()], y)
-    ranks = np.nan_to_num(y, nan=layout.outcomes[0]).astype(int)
+    ranks = family.typed(np.nan_to_num(y, nan=layout.outcomes[0]))
     return ranks if layout.values is None else whole_if_possible(np.array(layout.values))[ranks - 1]
 
 

@@ -22,13 +22,14 @@ class Settings(BaseModel):
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, use_attribute_docstrings=True)
 
     @classmethod
-    def parse(cls, table: Any) -> Self:
+    def parse(cls, table: Any, path: str = "") -> Self:
+        """The settings in `table`, which stands at `path` in its file."""
         try:
             return cls.model_validate(table)
         except ValidationError as error:
             # A misspelt key also leaves a required one missing; the misspelling is the cause.
             problems = sorted(error.errors(), key=lambda p: (p["type"] != "extra_forbidden", -len(p["loc"])))
-            raise _explain(cls, table, problems[0]) from None
+            raise _explain(cls, table, problems[0], path) from None
 
     def plain(self) -> dict[str, Any]:
         """The settings that differ from their defaults, as JSON would hold them."""
@@ -39,8 +40,8 @@ class Settings(BaseModel):
         return {field.alias or name: field for name, field in cls.model_fields.items()}
 
 
-def _explain(model: type[Settings], table: Any, problem: Mapping[str, Any]) -> InputError:
-    path, owner, node = [], model, table
+def _explain(model: type[Settings], table: Any, problem: Mapping[str, Any], start: str) -> InputError:
+    path, owner, node = [start] if start else [], model, table
     for step in problem["loc"]:
         # Pydantic also lists the branch of a union that it tried, which is no key of the user's.
         is_last_missing = problem["type"] == "missing" and step == problem["loc"][-1]

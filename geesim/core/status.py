@@ -29,6 +29,8 @@ class Status(IntEnum):
         return self.name.lower().replace("_", "-")
 
 
+REASONS = tuple(status.label for status in Status)
+
 MEANINGS = {
     "iteration-limit": "the estimates were still moving at the last iteration",
     "diverged": "a fitted mean ran to the edge of its range, as when a covariate separates the outcomes",

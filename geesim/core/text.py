@@ -61,3 +61,7 @@ def comparable(text: object, *, case: bool = False) -> str:
 def number_text(value: float) -> str:
     """The shortest text that reads back as `value`, with no decimal point if it is whole."""
     return str(int(value)) if float(value).is_integer() and abs(value) < 1e16 else repr(float(value))
+
+
+def counted(number: int, noun: str) -> str:
+    return f"1 {noun}" if number == 1 else f"{number} {noun}s"

@@ -21,6 +21,16 @@ __all__ = ["load"]
 
 
 def load(name: str) -> pd.DataFrame:
-    """The data set "depression", "wheeze16", "crossover" or "six_cities"."""
+    """One of the data sets that this module describes.
+
+    Parameters
+    ----------
+    name : {"depression", "wheeze16", "crossover", "six_cities"}
+
+    Examples
+    --------
+    >>> geesim.datasets.load("wheeze16").shape[0]
+    64
+    """
     folder = Path(__file__).parent
     return pd.read_csv(folder / f"{choose('data set', name, sorted(path.stem for path in folder.glob('*.csv')))}.csv")

@@ -10,7 +10,7 @@ import pandas as pd
 from geesim.core.errors import InputError, choose, located
 from geesim.core.families import FAMILIES
 from geesim.core.formulas.terms import names_in, read
-from geesim.estimators import METHODS, Estimator
+from geesim.estimators import parse_settings
 from geesim.realdata.coding.codes import Declared
 from geesim.realdata.coding.columns import Columns, position
 from geesim.realdata.coding.identifiers import clusters_of
@@ -18,6 +18,7 @@ from geesim.realdata.coding.outcomes import with_computed_outcome
 from geesim.realdata.coding.reshaping import as_long, without_totals
 from geesim.realdata.coding.visits import RULES
 from geesim.realdata.files.reading import Data, Reading, as_table
+from geesim.realdata.fitted import Fitted
 from geesim.realdata.preparing import prepare
 from geesim.realdata.questions.inference import intervals
 from geesim.realdata.request import Request, as_expression, sides
@@ -52,7 +53,7 @@ def fit(
     sheet: str | None = None,
     **options: Any,
 ) -> Fit:
-    """Fit a marginal model to real data.
+    """Fit a marginal model to real data, by default with the estimating equations of Liang and Zeger (1986).
 
     Parameters
     ----------
@@ -112,7 +113,6 @@ def fit(
 
     Examples
     --------
-    >>> import geesim
     >>> children = geesim.datasets.load("six_cities")
     >>> fit = geesim.fit(children, "wheeze ~ age + smoke", cluster="id", working="exchangeable")
     >>> round(float(fit.odds_ratios().loc["smoke", "estimate"]), 2)
@@ -132,7 +132,7 @@ def fit(
         choose("rule for visits", visits, RULES)
     elif visits is not None:
         visits = list(_names(visits) if isinstance(visits, str) else visits)
-    estimator = Estimator.parse({"method": choose("method", method, METHODS), "mean": mean, **given})
+    estimator = parse_settings({"method": method, "mean": mean, **given})
     request = Request(
         outcome,
         _names(cluster),
@@ -159,7 +159,7 @@ def fit(
             raise InputError(f"the offset {offset} is in the formula already; give it in one place.")
         estimator = estimator.model_copy(update={"mean": f"{mean} + offset({offset})"})
     request = replace(request, cluster=clusters, options=estimator)
-    return Fit(formula, request, prepare(Columns(table, request.columns, reading), request))
+    return Fit(formula, Fitted.of(request, prepare(Columns(table, request.columns, reading), request)))
 
 
 def _reading(
@@ -199,11 +199,15 @@ def fit_strata(
 
     Parameters
     ----------
+    data, formula
+        As for `fit`.
     strata : str or list of str
         Columns that are constant within clusters.
     shares : dict, optional
         The weight of each stratum, by its value or its tuple of values; they are scaled to sum to 1. By default they
         are the strata's numbers of clusters, taken as fixed.
+    level : float
+        The confidence level.
     **options
         As for `fit`.
 
@@ -212,6 +216,13 @@ def fit_strata(
     DataFrame
         `stratum, share, status, parameter, estimate, se, lower, upper, p_value`, ending with the stratum "average". The
         average is empty if any stratum failed. `attrs["notes"]` says what each fit dropped and assumed.
+
+    Examples
+    --------
+    >>> children = geesim.datasets.load("six_cities")
+    >>> table = geesim.fit_strata(children, "wheeze ~ age", strata="smoke", cluster="id")
+    >>> table.query("parameter == 'age'").set_index("stratum")["estimate"].round(2).to_dict()
+    {'0': -0.14, '1': -0.07, 'average': -0.12}
     """
     fits, spellings = fits_by_stratum(data, formula, [strata] if isinstance(strata, str) else list(strata), options)
     weights = pd.Series({name: float(own.counts["clusters"]) for name, own in fits.items()})
@@ -229,7 +240,7 @@ def fit_strata(
     tables = {name: own.table(level=level) for name, own in fits.items()}
     if (
         len({tuple(table.index) for table in tables.values()}) > 1
-        or len({str(f._prepared.outcome.levels) for f in fits.values()}) > 1
+        or len({str(f._fitted.prepared.outcome.levels) for f in fits.values()}) > 1
     ):
         raise InputError(
             "the strata do not all have the same levels, so their parameters differ; merge strata or levels."
@@ -244,11 +255,10 @@ def fit_strata(
     average = intervals(pd.Series(estimate), np.sqrt(variance), level).reset_index()
     parts.append(average.assign(stratum="average", share=1.0, status=failed[0] if failed else "converged"))
     table = pd.concat(parts, ignore_index=True)[["stratum", "share", "status", *average.columns]]
-    table.attrs["notes"] = [
-        f"Stratum {name}: {note}"
-        for name, own in fits.items()
-        for note in ([f"dropped {own._prepared.account}."] if own._prepared.account.reasons else []) + own.notes
-    ]
+    table.attrs["notes"] = []
+    for name, own in fits.items():
+        dropped = [f"dropped {account}."] if (account := own._fitted.prepared.account).reasons else []
+        table.attrs["notes"] += [f"Stratum {name}: {note}" for note in (*dropped, *own.notes)]
     return table
 
 

@@ -8,8 +8,6 @@ import numpy as np
 from geesim.core.arrays import Array
 from geesim.core.batch import POSITION, WEIGHT, Batch, Layout, Panel, Sampler
 from geesim.core.errors import InputError, choose
-from geesim.core.formulas import pair_variables, variables
-from geesim.estimators import METHODS
 from geesim.realdata.accounting import Account, account
 from geesim.realdata.arranging import Long, in_panels, sort_rows, with_absent_visits, without_unused_levels
 from geesim.realdata.coding.columns import Coded, Columns, cell_text
@@ -60,15 +58,14 @@ def prepare(columns: Columns, request: Request) -> Prepared:
     if visits and time:
         _require_each_visit_once(rows, columns, request, time, identifiers, visits)
 
-    notes, lags, weighted = columns.notes, len(request.lags), bool(request.options.dropout)
+    needs, notes = request.needs, columns.notes
+    lags, weighted = needs.lags, needs.planned
     if weighted:
         assert visits is not None
         rows = _on_schedule(rows, len(visits.labels), request, notes)
     if coded and not lags:
         rows = replace(rows, y=np.where(rows.known(coded), rows.y, np.nan))
-    rows, after_gap = (
-        _monotone(rows, request, notes) if weighted or request.options.monotone else (rows, rows.origin[:0])
-    )
+    rows, after_gap = (rows, rows.origin[:0]) if needs.monotone == "allowed" else _monotone(rows, request, notes)
     unknown = [name for name in coded if weighted and not rows.known([name]).all()]
     rows = _with_weights(rows, request, identifiers, visits) if weighted else rows.keep(~np.isnan(rows.y))
     rows, members = _with_lags_only(rows, notes) if lags else (rows, None)
@@ -80,7 +77,7 @@ def prepare(columns: Columns, request: Request) -> Prepared:
     lost = account(columns, request, rows, analysed, after_gap, gaps, weight, len(identifiers))
 
     rows, categories = without_unused_levels(rows, coded)
-    panels = in_panels(rows, by_visit=request.needs_visits, single=weighted, members=members)
+    panels = in_panels(rows, by_visit=needs.order, single=weighted, members=members)
     layout = Layout(
         panels,
         categories,
@@ -97,7 +94,7 @@ def prepare(columns: Columns, request: Request) -> Prepared:
 
 def _visits(columns: Columns, request: Request, cluster: Array, *, derived: bool) -> tuple[str | None, Visits | None]:
     """The column of times, and the visits that it gives."""
-    ordered = request.needs_visits or derived
+    ordered = request.needs.order or derived
     time = request.time or ("visit" if (ordered or request.visits) and columns.has("visit") else None)
     if time is None:
         if request.visits:
@@ -108,7 +105,7 @@ def _visits(columns: Columns, request: Request, cluster: Array, *, derived: bool
                 "name their column with `time`."
             )
         return None, None
-    common = request.needs_schedule or derived
+    common = request.needs.schedule or derived
     return time, read_visits(columns, time, cluster, request.visits, ordered=ordered, common=common)
 
 
@@ -126,9 +123,9 @@ def _covariates(
         choose("covariate of the model", name, coded)
     # `working` counts lags in visits, whatever the user's own column `visit` holds. If that column is the time, its
     # values still name the pairs of an unstructured association.
-    if visits and time and "visit" in coded and not derived and request.needs_schedule:
+    if visits and time and "visit" in coded and not derived and request.needs.schedule:
         differs = (coded["visit"].values != visits.index + 1)[~np.isnan(visits.index)].any()
-        if differs and (request.options.working == "ar1" or request.visits or simplified(time) != "visit"):
+        if differs and (request.needs.counts_visits or request.visits or simplified(time) != "visit"):
             coded[POSITION] = Coded(visits.index + 1)
     return coded
 
@@ -184,7 +181,7 @@ def _on_schedule(rows: Long, visits: int, request: Request, notes: list[str]) ->
 def _monotone(rows: Long, request: Request, notes: list[str]) -> tuple[Long, Array]:
     """The rows without the observations that follow a missed visit, and where those stand in the table."""
     after = rows.after_gap()
-    if (count := int(after.sum())) and not request.options.monotone:
+    if (count := int(after.sum())) and request.needs.monotone == "refused":
         raise InputError(
             f"weights need monotone dropout, and {count} observations follow a missed visit. "
             "Set `monotone` (--monotone) to drop them."
@@ -207,20 +204,11 @@ def _with_lags_only(rows: Long, notes: list[str]) -> tuple[Long, Array | None]:
 def _with_weights(rows: Long, request: Request, identifiers: Any, visits: Visits | None) -> Long:
     """Keep the missed visits of each cluster that was seen at all, once the covariates that they need are known."""
     rows = rows.keep(np.repeat(~np.isnan(rows.y[rows.starts]), rows.sizes))
-    options, missed = request.options, np.isnan(rows.y)
-    by_observation = (options.weights or METHODS[options.method].default_weights) == "observation"
-    independent = options.method == "wgee" and options.working in (None, "independence")
+    needs, missed = request.needs, np.isnan(rows.y)
     covariates = {}
     for name, values in rows.covariates.items():
-        # V^-1 D spans all planned visits, unless V is diagonal. The dropout model needs only the visit of leaving.
-        spans = (
-            by_observation
-            and not independent
-            and name in [*variables(options.mean or "1"), *pair_variables(options.association or "1")]
-        )
-        leaving = (
-            missed & ~np.roll(missed, 1) & (name in (*request.dropout_variables, *variables(options.auxiliary or "1")))
-        )
+        spans = name in needs.when_missed
+        leaving = missed & ~np.roll(missed, 1) & (name in needs.when_leaving)
         if (unknown := np.flatnonzero(np.isnan(values) & (spans | leaving))).size and visits:
             way = (
                 "use weights = 'cluster', or wgee under independence" if spans else "leave it out of the dropout model"

@@ -8,11 +8,9 @@ from functools import cached_property
 from typing import Any
 
 from geesim.core.errors import InputError
-from geesim.core.formulas import pair_variables, variables
 from geesim.core.formulas.syntax import Quoted, parse
-from geesim.core.formulas.terms import names_in, read, resolved
-from geesim.core.history import lag_names
-from geesim.estimators import Estimator
+from geesim.core.formulas.terms import names_in, resolved
+from geesim.estimators import METHODS, MethodSettings, Needs
 
 Trials = tuple[ast.expr, ast.expr]
 
@@ -25,7 +23,7 @@ class Request:
     cluster: tuple[str, ...]
     time: str | None
     family: str
-    options: Estimator
+    options: MethodSettings
     event: Any
     levels: Sequence[Any] | None
     reference: Mapping[str, Any]
@@ -34,25 +32,13 @@ class Request:
     trials: Trials | None = None
     case_weights: str | None = None
 
-    @property
-    def lags(self) -> list[str]:
-        """The earlier outcomes that the mean reads."""
-        return lag_names(self.options.order or 1) if self.options.method == "transition" else []
-
-    @property
-    def dropout_formula(self) -> str:
-        return "1" if self.options.dropout in (None, "saturated") else str(self.options.dropout)
-
-    @property
-    def dropout_variables(self) -> list[str]:
-        return [name for name in variables(self.dropout_formula) if name not in ("previous", "current")]
-
     @cached_property
+    def needs(self) -> Needs:
+        return METHODS[self.options.method].needs(self.options)
+
+    @property
     def variables(self) -> list[str]:
-        options = self.options
-        mean = [name for name in variables(options.mean or "1") if name not in self.lags]
-        others = [*pair_variables(options.association or "1"), *variables(options.auxiliary or "1")]
-        return list(dict.fromkeys([*mean, *others, *self.dropout_variables]))
+        return self.needs.variables
 
     @property
     def outcome_columns(self) -> list[str]:
@@ -65,24 +51,9 @@ class Request:
 
     def uses(self, name: str) -> set[str]:
         """How the formulas read a covariate; see `Terms.uses`."""
-        options = self.options
-        formulas = [read(text or "1") for text in (options.mean, options.auxiliary, self.dropout_formula)]
-        formulas.append(read(options.association or "1", over_pairs=True))
-        return {"categories"} if name in self.reference else set().union(*(terms.uses(name) for terms in formulas))
-
-    @property
-    def needs_schedule(self) -> bool:
-        """Whether the fit takes the same visit to mean the same in every cluster, and counts lags in visits."""
-        options = self.options
-        serial = options.working not in (None, "independence", "exchangeable")
-        return bool(serial or self.lags or options.dropout or options.monotone)
-
-    @property
-    def needs_visits(self) -> bool:
-        """Whether the fit depends on the order of a cluster's members, which the order of rows must never decide."""
-        options = self.options
-        ordered = options.adjustment == "mmee" or options.form == "printed" or "heagerty-zeger" in options.covariance
-        return self.needs_schedule or ordered
+        if name in self.reference:
+            return {"categories"}
+        return set().union(*(terms.uses(name) for terms in self.needs.formulas))
 
 
 def sides(formula: str, trials: str | None = None) -> tuple[str, Trials | None, str]:

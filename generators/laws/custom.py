@@ -16,7 +16,7 @@ class Custom(Law):
     """Calls `function(design, rng)` for each replicate or, if batched, `function(means, covariates, rng)` for many."""
 
     accepts = frozenset({"function", "batched", "options"})
-    ordinal = True
+    families = ("binomial", "ordinal")
 
     def __init__(
         self, target: Target, settings: OutcomeSettings, function: Callable[..., Any], categories: Categories

@@ -17,7 +17,8 @@ class Gange(Law):
     """Iterative proportional fitting of a uniform table to the table of each pair (Perin 2009, section 4.5)."""
 
     summary = "Gange's iterative proportional fitting, for binary and ordinal outcomes"
-    ordinal = always_tabled = True
+    families = ("binomial", "ordinal")
+    always_tabled = True
 
     def __init__(self, target: Target, settings: OutcomeSettings) -> None:
         super().__init__(target, settings)

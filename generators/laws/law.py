@@ -93,7 +93,9 @@ class Law:
 
     summary: ClassVar[str]
     accepts: ClassVar[frozenset[str]] = frozenset()
-    ordinal: ClassVar[bool] = False
+    families: ClassVar[tuple[str, ...]] = ("binomial",)
+    # Whether estimates are judged against the pairs that were asked for, as they are even after clipping.
+    states_pairs: ClassVar[bool] = True
     always_tabled: ClassVar[bool] = False
     solves_pairs: ClassVar[bool] = False  # whether even a shared correlation gives each pattern its own matrix
 
@@ -108,6 +110,14 @@ class Law:
     def closed_form(self) -> bool:
         """Whether `table` is exact, so that data may be drawn from it."""
         return True
+
+    def predictor(self, stated: Array, given: str) -> Array | None:
+        """The link of the mean, from the `stated` linear predictor (R, G, n, L); None if the law defines no such mean.
+
+        It is the marginal mean, unless it is `given` more than the covariates. A law whose stated coefficients are
+        conditional overrides this.
+        """
+        return None if given else stated
 
     def explain(self, g: int) -> str:
         """What is wrong with an invalid pattern."""

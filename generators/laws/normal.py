@@ -164,7 +164,8 @@ class Copula(CutNormals):
     """
 
     summary = "a Gaussian copula, for binary and ordinal outcomes of any size"
-    ordinal = True
+    families = ("binomial", "ordinal")
+    states_pairs = False
 
     def _latent(self) -> Array:
         given = self.target.correlation

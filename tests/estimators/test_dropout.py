@@ -124,10 +124,10 @@ def test_matrix_a_is_the_enumerated_one_and_the_bound_is_reached(T, options):
     source = process(size=T, generator="gange", log_odds_ratio=log_or(2.0), dropout=AT_RANDOM)
     A, bound = enumerated_optimum(source, T)
     efficient, (panel, strata) = method(source, method="efficient", **options), source.expected()
-    np.testing.assert_allclose(efficient.fit(Batch((panel,), 1, exact=True)).extras["A"][0], A, atol=1e-9)
+    np.testing.assert_allclose(efficient.fit(Batch((panel,), 1, exact=True)).by_products.A[0], A, atol=1e-9)
     limits = large_sample(efficient, panel, strata)
     np.testing.assert_allclose(limits.values[0, :3], [-0.6, 0.4, 0.1], atol=1e-9)
-    np.testing.assert_allclose(limits.sandwiches["robust"][0], bound, rtol=1e-6, atol=1e-10)
+    np.testing.assert_allclose(limits.centre.V["robust"][0], bound, rtol=1e-6, atol=1e-10)
     np.testing.assert_allclose(limits.covariance[0, :3, :3], bound, rtol=1e-4, atol=1e-8)
     weighted = large_sample(method(source, method="wgee", working="exchangeable", dropout="previous"), panel, strata)
     assert weighted.variances[0, 2] > 1.02 * bound[2, 2]
@@ -138,7 +138,7 @@ def test_the_regressions_give_the_enumerated_a_when_they_are_saturated():
     source = process(size=2, coefficients={"Intercept": -0.6, "arm": 0.0, "visit": 0.3}, dropout=AT_RANDOM)
     fits = method(source, method="efficient", dropout="previous").fit(Batch((source.expected()[0],), 1, exact=True))
     A, bound = enumerated_optimum(source, 2)
-    np.testing.assert_allclose(fits.extras["A"][0], A, atol=1e-9)
+    np.testing.assert_allclose(fits.by_products.A[0], A, atol=1e-9)
     np.testing.assert_allclose(fits.covariances["robust"][0], bound, rtol=1e-6, atol=1e-10)
 
 
@@ -211,7 +211,7 @@ def test_the_true_sensitivity_parameter_removes_the_bias(name):
     limits = large_sample(
         method(source, method=name, dropout="C(visit) + previous + arm", current=1.0), *source.expected()
     )
-    np.testing.assert_allclose(np.diag(limits.sandwiches["robust"][0]), limits.variances[0, :3], rtol=0.01)
+    np.testing.assert_allclose(np.diag(limits.centre.V["robust"][0]), limits.variances[0, :3], rtol=0.01)
 
 
 @pytest.mark.parametrize("weights", ["cluster", "observation"])

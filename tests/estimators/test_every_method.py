@@ -90,7 +90,7 @@ def test_simulation_agrees_with_the_limit_and_the_standard_error_with_the_spread
     np.testing.assert_allclose(spread, np.sqrt(limits.variances[0, :k]), rtol=4 / np.sqrt(2 * R))
     se = np.sqrt(diagonal(fits.covariances["robust"]).mean(axis=0))
     np.testing.assert_allclose(se, spread, rtol=4 / np.sqrt(2 * R))
-    np.testing.assert_allclose(se, np.sqrt(diagonal(limits.sandwiches["robust"][0])), rtol=0.01)
+    np.testing.assert_allclose(se, np.sqrt(diagonal(limits.centre.V["robust"][0])), rtol=0.01)
 
 
 @every_case
@@ -168,7 +168,7 @@ def test_for_a_biased_estimator_the_sandwich_is_not_the_spread():
     assert simulate(source, 3000, method="lipsitz").estimates[:, 3].var() == pytest.approx(
         limits.variances[0, 3], rel=0.1
     )
-    assert limits.sandwiches["robust"][0, 3, 3] > 1.25 * limits.variances[0, 3]
+    assert limits.centre.V["robust"][0, 3, 3] > 1.25 * limits.variances[0, 3]
 
 
 def pairs_of(*patterns):

@@ -92,7 +92,8 @@ class Formula:
 
     @staticmethod
     def of_members(text: str, layout: Layout) -> "Formula":
-        return Formula(text, context_of(layout, layout.rows(require_known(text, layout.names))))
+        """The formula for a layout's members. It is learnt once, so that estimators can share what depends on it."""
+        return layout.once(_of_members, text)
 
     def design(self, covariates: Covariates) -> tuple[Array, Array | None]:
         """The design (..., p) and the offset, if any. Leading axes are those of the covariates that are read."""
@@ -230,6 +231,10 @@ class Formula:
 
     def _evaluating(self) -> Any:
         return evaluating(f"the formula '{self.text}'")
+
+
+def _of_members(layout: Layout, text: str) -> Formula:
+    return Formula(text, context_of(layout, layout.rows(require_known(text, layout.names))))
 
 
 def _spans(factor: Varying) -> bool:

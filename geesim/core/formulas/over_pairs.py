@@ -1,6 +1,6 @@
 """Formulas over the pairs of a cluster's members."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,13 +21,7 @@ MOST_PAIRED_LEVELS = 40
 
 def pair_variables(text: str) -> tuple[str, ...]:
     """The covariates that a formula over pairs reads."""
-    return _sources(text, read(text, over_pairs=True).variables)
-
-
-def _sources(text: str, columns: Iterable[str]) -> tuple[str, ...]:
-    derived = read(text, over_pairs=True).over_pairs
-    names = (name for column in columns for name in (names_in(derived[column][1]) if column in derived else [column]))
-    return tuple(dict.fromkeys(names))
+    return read(text, over_pairs=True).covariates
 
 
 class PairFormula:
@@ -37,7 +31,7 @@ class PairFormula:
     """
 
     def __init__(self, text: str, layout: Layout) -> None:
-        terms = read(text, over_pairs=True)
+        self._terms = terms = read(text, over_pairs=True)
         self.text, self.variables = text, pair_variables(text)
         self._plain = [name for name in terms.variables if name not in terms.over_pairs]
         self._validate(layout)
@@ -55,7 +49,7 @@ class PairFormula:
                 self._filled[column], rows[column] = np.unique(rows[column], return_inverse=True)
                 words = [f"{level:.10g}" if isinstance(level, float) else str(level) for level in factor.levels]
                 categories[column] = [",".join(words[i] for i in divmod(c, len(words))) for c in self._filled[column]]
-        context = context_of(layout, rows, self._flat, lambda columns: _sources(text, columns))
+        context = context_of(layout, rows, self._flat, terms.behind)
         self.formula = Formula(terms, replace(context, categories=categories), drop_empty=True)
         self.names = self.formula.names
         if self.formula.has_offset:
@@ -96,7 +90,7 @@ class PairFormula:
         """The named columns for each pair of classes of members, and the number of pairs that it stands for."""
         parts = []
         for panel in panels:
-            covariates = {name: panel.covariates[name] for name in _sources(self.text, names)}
+            covariates = {name: panel.covariates[name] for name in self._terms.behind(names)}
             planned = squeeze_constant(panel.planned)
             members = np.broadcast_to(planned, (*planned.shape[:2], panel.size)).astype(int)
             if found := classify([*covariates.values(), planned], panel.size):

@@ -3,7 +3,7 @@
 import ast
 import functools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -45,6 +45,18 @@ class Terms:
     @functools.cached_property
     def variables(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(name for node in self.used.values() for name in names_in(node)))
+
+    @property
+    def covariates(self) -> tuple[str, ...]:
+        """The `variables`, with what a term such as `same(x)` reads in place of that term."""
+        return self.behind(self.variables)
+
+    def behind(self, columns: Iterable[str]) -> tuple[str, ...]:
+        derived = self.over_pairs
+        names = (
+            name for column in columns for name in (names_in(derived[column][1]) if column in derived else [column])
+        )
+        return tuple(dict.fromkeys(names))
 
     @property
     def calls(self) -> Iterator[ast.Call]:

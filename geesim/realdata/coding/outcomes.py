@@ -49,7 +49,7 @@ def read_outcome(columns: Columns, request: Request) -> Outcome:
     if request.trials:
         if request.event is not None:
             raise InputError("with trials the outcome counts the events, so `event` has nothing to say; remove it.")
-        if request.lags:
+        if request.needs.lags:
             raise InputError("a transition model needs one outcome in each row, and takes no trials.")
         return _out_of_trials(columns, *request.trials)
     if family == "binomial":

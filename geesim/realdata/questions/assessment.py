@@ -1,6 +1,8 @@
 """Judging a fitted mean: QIC, type 3 score tests and Hosmer and Lemeshow's test, as SAS computes them."""
 
+import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -8,39 +10,72 @@ from scipy.special import chdtrc, xlogy
 
 from geesim.core.arrays import Array, ratio
 from geesim.core.batch import Batch
-from geesim.core.errors import InputError
+from geesim.core.errors import InputError, StudyWarning
+from geesim.core.hypotheses import wald
 from geesim.core.status import Status
 from geesim.estimators import Method
-from geesim.estimators.mean import Margins
-from geesim.realdata.questions.inference import chi_square
+from geesim.estimators.equations.start import independence
+from geesim.estimators.mean import Margins, MeanModel
+from geesim.realdata.fitted import Fitted
+from geesim.realdata.questions.inference import single
 
 
-def qic(method: Method, margins: Sequence[Margins], V: Array, scale: float) -> pd.Series:
+def qic(fitted: Fitted, scale: float | None) -> pd.Series:
     """Pan's (2001) QIC = -2 Q + 2 trace(Omega V) and QICu = -2 Q + 2 p.
 
     Q is the quasi-likelihood and Omega the information under independence, both at this fit's estimate.
     """
+    (method, solution), batch = fitted.as_equations("QIC"), fitted.prepared.batch
+    margins = _unweighted_margins(fitted, "QIC")
+    V = method.fit(batch, covariances=["robust"]).V["robust"][0, : method.p, : method.p]
+    stated = scale or method.stated_dispersion
+    used = float(method.scale(solution.by_products, stated)[0])
+    if stated == "pearson" or (stated is None and method.mean.family.dispersed):
+        message = (
+            f"QIC is at this fit's own dispersion, {used:.6g}, so it cannot be compared with another model's. "
+            "Models need one scale: give each the dispersion of the largest, as in --dispersion X."
+        )
+        warnings.warn(message, StudyWarning, stacklevel=3)
+    Q, omega = _quasi_likelihood(method.mean, margins), independence(margins).bread[0]
+    return pd.Series({"QIC": (-2 * Q + 2 * np.trace(omega @ V)) / used, "QICu": -2 * Q / used + 2 * method.p})
+
+
+def _unweighted_margins(fitted: Fitted, purpose: str) -> list[Margins]:
+    method, solution = fitted.as_equations(purpose)
+    if solution.dropout:
+        raise InputError(f"{purpose} is not defined for a weighted fit.")
+    return method.margins(fitted.prepared.batch, solution)
+
+
+def _quasi_likelihood(mean: MeanModel, margins: Sequence[Margins]) -> float:
     Q = 0.0
     for margin in margins:
         seen, events, mu = margin.clusters.seen[..., None], margin.clusters.events, margin.mu
         if margin.weight is not None:
             seen, events = seen * margin.weight, events * margin.weight
-        if method.mean.ordinal:
-            if not method.mean.by_level:
+        if mean.ordinal:
+            if not mean.by_level:
                 events, mu = np.diff(events, prepend=0.0), np.diff(mu, prepend=0.0)
             Q += xlogy(events, mu).sum() + xlogy(seen[..., 0] - events.sum(axis=3), 1 - mu.sum(axis=3)).sum()
         else:
-            Q += (seen * method.mean.family.quasi_likelihood(ratio(events, seen), mu)).sum()
-    omega = method.independence(margins).bread[0]
-    return pd.Series({"QIC": (-2 * Q + 2 * np.trace(omega @ V)) / scale, "QICu": -2 * Q / scale + 2 * method.p})
+            Q += (seen * mean.family.quasi_likelihood(ratio(events, seen), mu)).sum()
+    return Q
 
 
-def type3_hypotheses(method: Method) -> dict[str, Array]:
+def score_tests(fitted: Fitted) -> pd.DataFrame:
+    method, _ = fitted.as_equations("a score test")
+    if not method.has_score_tests:
+        raise InputError(f"score tests are not offered for '{method.options.method}'; use `wald`.")
+    tests = {term: _score_test(method, fitted.prepared.batch, L) for term, L in _type3_hypotheses(method.mean).items()}
+    return pd.DataFrame.from_dict(tests, orient="index", columns=["chi_square", "df", "p_value"]).rename_axis("term")
+
+
+def _type3_hypotheses(mean: MeanModel) -> dict[str, Array]:
     """L for each term: its effect averaged equally over the levels of other factors, with numeric covariates at 0.
 
-    L weighs the coordinates `Fits.theta`.
+    L weighs the coordinates `BatchResult.theta`.
     """
-    formula, summed = method.mean.formula, method.mean.formula.sum_coded()
+    formula, summed = mean.formula, mean.formula.sum_coded()
     S, X = (f.reference if f.conditioning is None else f.reference @ f.conditioning for f in (summed, formula))
     to_summed = np.linalg.lstsq(S, X, rcond=None)[0]
     # The conditioning's large entries would magnify what is only rounding.
@@ -49,12 +84,12 @@ def type3_hypotheses(method: Method) -> dict[str, Array]:
     hypotheses = {}
     for (term, own), columns in zip(formula.terms.items(), summed.terms.values(), strict=True):
         if own and own != ["Intercept"]:
-            rows = to_summed[[summed.names.index(column) for column in columns], method.mean.ordinal :]
-            hypotheses[term] = np.pad(rows, ((0, 0), (method.mean.cuts, 0)))
+            rows = to_summed[[summed.names.index(column) for column in columns], mean.ordinal :]
+            hypotheses[term] = np.pad(rows, ((0, 0), (mean.cuts, 0)))
     return hypotheses
 
 
-def score_test(method: Method, batch: Batch, L: Array) -> dict[str, float]:
+def _score_test(method: Method[Any, Any], batch: Batch, L: Array) -> dict[str, float]:
     """Boos's (1992) test of L beta = 0, from a refit under that restriction with the association estimated afresh.
 
     With U, the bread A and the sandwich V of the whole model at that fit, it is (L A^-1 U)' (L V L')^-1 (L A^-1 U).
@@ -66,12 +101,15 @@ def score_test(method: Method, batch: Batch, L: Array) -> dict[str, float]:
     fits = method.fit(batch, basis, covariances=["robust"])
     if status := Status(fits.status[0]):
         raise InputError(f"the fit without this term ended as {status.label}; use a Wald test.")
-    return chi_square(L, L @ fits.step[0, :p], fits.V["robust"][0, :p, :p])
+    V = fits.V["robust"][:, :p, :p]
+    return single(wald(L, fits.step[:, :p] @ L.T, V), exists=bool(np.isfinite(V).all()))
 
 
-def hosmer_lemeshow(margins: Sequence[Margins], groups: int) -> pd.Series:
+def hosmer_lemeshow(fitted: Fitted, groups: int) -> pd.Series:
     """Observed against expected events in about `groups` groups of risk. Tied risks are never split."""
-    columns = []
+    margins, columns = _unweighted_margins(fitted, "the Hosmer-Lemeshow test"), []
+    if fitted.request.family != "binomial" or fitted.request.case_weights:
+        raise InputError("the Hosmer-Lemeshow test is for binary outcomes with no case weights.")
     for m in margins:
         trials = np.ones(m.mu.shape[:3]) * (1.0 if m.weight is None else m.weight[..., 0])
         columns.append((m.mu[..., 0], trials * m.clusters.seen, trials * m.clusters.events[..., 0]))
@@ -81,8 +119,8 @@ def hosmer_lemeshow(margins: Sequence[Margins], groups: int) -> pd.Series:
     target, group, filled = np.floor(sizes.sum() / groups + 0.5), [0], sizes[0]
     for size in sizes[1:].tolist():
         joins = filled < target and filled + size // 2 <= target
-        group.append(group[-1] + (not joins))
-        filled = filled * joins + size
+        group.append(group[-1] if joins else group[-1] + 1)
+        filled = filled + size if joins else size
     member = np.array(group)[tie]
     if filled <= 0.5 * sizes.sum() / groups:  # a small last group joins the one before
         member = np.minimum(member, max(member.max() - 1, 0))

@@ -1,13 +1,16 @@
-"""A fit's summary as text."""
+"""A fit laid out for reading: its summary as text, and its working correlation as a matrix."""
 
 import textwrap
 from collections.abc import Mapping, Sequence
 
+import numpy as np
 import pandas as pd
 
-from geesim.estimators import Method
+from geesim.core.classes import pair_index
+from geesim.core.status import MEANINGS
+from geesim.estimators.method import Solution
 from geesim.realdata.coding.visits import Visits
-from geesim.realdata.preparing import Prepared
+from geesim.realdata.fitted import Fitted
 
 
 def frame_text(frame: pd.DataFrame) -> str:
@@ -25,17 +28,14 @@ def frame_text(frame: pd.DataFrame) -> str:
     return str(frame.to_string(index=False, formatters=formatters, float_format=number, na_rep=""))
 
 
-def summary(
-    formula: str,
-    method: Method,
-    prepared: Prepared,
-    ending: str,
-    tables: Mapping[str, pd.DataFrame],
-    diagnostics: Mapping[str, float],
-    notes: Sequence[str],
-    level: float,
-) -> str:
+def summary(formula: str, fitted: Fitted, diagnostics: Mapping[str, float], notes: Sequence[str], level: float) -> str:
+    method, prepared, result = fitted.fitter, fitted.prepared, fitted.result
     counts, mean = prepared.account.counts, method.mean
+    tables = {name: fitted.table(level, name) for name in result.V} if fitted.converged else {}
+    if not fitted.converged:
+        ending = f"FAILED ({fitted.status}): {MEANINGS[fitted.status]}"
+    else:
+        ending = f"converged in {result.iterations[0]} iterations" if isinstance(result, Solution) else "converged"
     options = {
         key: value
         for key, value in method.options.plain().items()
@@ -45,7 +45,7 @@ def summary(
         "Status": ending,
         "Model": f"{formula} ({mean.family.name}, {mean.link.name} link)",
         "Outcome": prepared.outcome.meaning,
-        "Previous": _previous(method, prepared),
+        "Previous": _previous(fitted),
         "Method": method.summary + "".join(f"; {key} = {value}" for key, value in options.items()),
         "Data": f"{counts['observations']:,} observations in {counts['clusters']:,} clusters",
         "Visits": _visits(prepared.visits) if prepared.visits else "",
@@ -70,14 +70,29 @@ def _visits(visits: Visits) -> str:
     return ", ".join(shown) + (f" ({visits.remark})" if visits.remark else "")
 
 
-def _previous(method: Method, prepared: Prepared) -> str:
+def _previous(fitted: Fitted) -> str:
     """What the covariate `previous` holds, if a formula reads it."""
-    formulas = (method.mean.formula, method.dropout.formula if method.dropout else None)
-    if "previous" in prepared.layout.names or not any(f and "previous" in f.variables for f in formulas):
+    needs, outcome = fitted.request.needs, fitted.prepared.outcome
+    is_read = needs.lags or any("previous" in terms.covariates for terms in needs.formulas)
+    if "previous" in fitted.prepared.layout.names or not is_read:
         return ""
-    outcome = prepared.outcome
     if outcome.levels and outcome.values is None:
         return "the earlier outcome's rank: " + ", ".join(f"{i} for {w}" for i, w in enumerate(outcome.levels, start=1))
-    if method.mean.family.name == "binomial":
+    if fitted.request.family == "binomial":
         return "the earlier outcome, as 1 for the event and 0 otherwise"
     return "the earlier outcome, with the data's own values"
+
+
+def working_correlation(fitted: Fitted) -> pd.DataFrame:
+    (method, solution), prepared = fitted.as_equations("a working correlation"), fitted.prepared
+    n = min(prepared.layout.largest, 100)
+    first, second = pair_index(n)
+    blocks = method.working_blocks(prepared.batch, solution, first, second)[0]
+    L = blocks.shape[-1]
+    matrix = np.full((n, n, L, L), 1.0 if L == 1 else np.nan)
+    matrix[first, second], matrix[second, first] = blocks, np.swapaxes(blocks, 1, 2)
+    times = prepared.visits.labels if prepared.visits and fitted.request.needs.order else None
+    labels = times[:n] if times else [str(j + 1) for j in range(n)]
+    if L > 1:
+        labels = [f"{visit}: {level}" for visit in labels for level in (prepared.outcome.levels or [])[:L]]
+    return pd.DataFrame(matrix.swapaxes(1, 2).reshape(n * L, n * L), pd.Index(labels, name="visit"), labels)

@@ -12,8 +12,44 @@ from geesim.core.errors import InputError
 from geesim.estimators.mean import MeanModel
 from geesim.realdata.coding.columns import Columns, position, recoded
 from geesim.realdata.coding.covariates import in_levels
+from geesim.realdata.coding.identifiers import identify
 from geesim.realdata.files.reading import Data, as_table
+from geesim.realdata.fitted import Fitted
 from geesim.realdata.preparing import Prepared
+from geesim.results.measures import critical_value
+
+
+def predict(fitted: Fitted, data: Data, level: float, covariance: str | None) -> pd.DataFrame:
+    columns, eta, design = _at(fitted, data)
+    link, se = fitted.fitter.mean.link, standard_errors(design, fitted.V_beta(covariance))
+    mu, slope = link.inverse(eta)
+    ends = np.sort([link.inverse(eta + sign * critical_value(level, None) * se)[0] for sign in (-1, 1)], axis=0)
+    found = {"mean": mu, "se": np.abs(slope) * se, "lower": ends[0], "upper": ends[1]}
+    return by_level(columns.table, fitted.prepared.outcome.levels, found)
+
+
+def average(
+    fitted: Fitted, data: Data, weights: str | None, by: str | None, level: float, covariance: str | None
+) -> pd.DataFrame:
+    columns, eta, design = _at(fitted, data, [name for name in (weights, by) if name])
+    w = columns.numeric(weights) if weights else np.ones(len(eta))
+    group, labels = identify(columns, by) if by else (np.zeros(len(eta), int), ["all"])
+    if not ((w >= 0).all() and (group >= 0).all() and (np.bincount(group, w) > 0).all()):
+        raise InputError("every row needs a weight of at least 0 and a group, and every group some weight.")
+    shares = [w * (group == g) / w[group == g].sum() for g in range(len(labels))]
+    averages = [average_mean(fitted.fitter.mean, eta, design, share) for share in shares]
+    mu, gradient = (np.array(part) for part in zip(*averages, strict=True))
+    se, z = standard_errors(gradient, fitted.V_beta(covariance)), critical_value(level, None)
+    found = {"mean": mu, "se": se, "lower": mu - z * se, "upper": mu + z * se}
+    return by_level(pd.DataFrame({by or "rows": labels}), fitted.prepared.outcome.levels, found).reset_index(drop=True)
+
+
+def _at(fitted: Fitted, data: Data, extra: Sequence[str] = ()) -> tuple[Columns, Array, Array]:
+    """The table, with eta (rows, L) and its derivative in beta."""
+    fitted.require_converged()
+    columns, covariates = new_covariates(data, fitted.fitter.mean, fitted.prepared, extra)
+    eta, design = predictor(fitted.fitter.mean, fitted.beta, covariates, (len(columns.table), 1))
+    return columns, eta[:, 0], design[:, 0]
 
 
 def new_covariates(

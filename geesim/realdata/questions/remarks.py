@@ -1,43 +1,39 @@
-"""Notes on a fit whose numbers could be taken for something that they are not."""
+"""A fit's by-products, and notes on numbers that could be taken for something that they are not."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator
 
 from geesim.core.batch import WEIGHT
-from geesim.estimators import Method
-from geesim.realdata.preparing import Prepared
-from geesim.realdata.request import Request
+from geesim.realdata.fitted import Fitted
+
+FEW_CLUSTERS = 40
 
 
-def on_weights(request: Request, prepared: Prepared) -> list[str]:
-    if request.case_weights is None or request.trials or request.options.working in (None, "independence"):
-        return []
-    if all(panel.covariates[WEIGHT].shape[2] == 1 for panel in prepared.batch.panels):
-        return []
-    return [
-        f"'{request.case_weights}' varies within clusters, and was taken to divide each row's variance. If these are "
-        "inverse probabilities, only working = 'independence' is free of bias."
-    ]
+def diagnostics(fitted: Fitted) -> dict[str, float]:
+    found = {name: float(values[0]) for name, values in fitted.result.diagnostics.items()}
+    if fitted.converged and (pearson := fitted.fitter.dispersion(fitted.result)) is not None:
+        found["dispersion"] = float(pearson[0])
+    return found
 
 
-def on_dispersion(method: Method, diagnostics: Mapping[str, float]) -> list[str]:
-    stated, pearson = method.options.dispersion, diagnostics.get("dispersion")
-    if (
-        "model" not in method.options.covariance
-        or pearson is None
-        or stated is not None
-        or method.mean.family.dispersed
-    ):
-        return []
-    if method.mean.family.categorical and WEIGHT not in method.variables:  # a single trial cannot be overdispersed
-        return []
-    return [
-        f"The model-based errors take the scale to be 1, and Pearson's dispersion is {pearson:.3g}. To scale them by "
-        "it, say --dispersion pearson."
-    ]
+def notes(fitted: Fitted) -> list[str]:
+    found = [*dict.fromkeys(fitted.prepared.notes), *fitted.fitter.notes(fitted.result), *_on_levels(fitted)]
+    return [*found, *_on_errors(fitted)] if fitted.converged else found
 
 
-def on_levels(method: Method) -> list[str]:
-    return [
-        f"'{label}' is {level} in every analysed row, so it has no effect to estimate."
-        for label, level in method.mean.formula.single_levels.items()
-    ]
+def _on_levels(fitted: Fitted) -> Iterator[str]:
+    for label, level in fitted.fitter.mean.formula.single_levels.items():
+        yield f"'{label}' is {level} in every analysed row, so it has no effect to estimate."
+
+
+def _on_errors(fitted: Fitted) -> Iterator[str]:
+    request = fitted.request
+    weighted = request.case_weights and not request.trials and not request.needs.independent
+    if weighted and any(panel.covariates[WEIGHT].shape[2] > 1 for panel in fitted.prepared.batch.panels):
+        yield (
+            f"'{request.case_weights}' varies within clusters, and was taken to divide each row's variance. If these "
+            "are inverse probabilities, only working = 'independence' is free of bias."
+        )
+    for name in fitted.lacking:
+        yield f"The covariance '{name}' does not exist for these data."
+    if fitted.prepared.account.counts["clusters"] < FEW_CLUSTERS and request.options.covariance == ["robust"]:
+        yield "With so few clusters the robust standard errors tend to be too small; consider bc1 or bc2."

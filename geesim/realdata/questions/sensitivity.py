@@ -20,8 +20,28 @@ def plot_sensitivity(
 ) -> Any:
     """Plot an estimate and its interval against the fixed dropout parameter, as in Perin's (2009) Figure 2.2.
 
-    `sweeps` is what `Fit.sensitivity` returned, or several of them by title. The dashed line is the estimate under
-    dropout at random. Returns the matplotlib Figure, and saves it if `path` (.png, .pdf or .svg) is given.
+    The dashed line is the estimate under dropout at random.
+
+    Parameters
+    ----------
+    sweeps : DataFrame or dict
+        What `Fit.sensitivity` returned, or several of those by title.
+    path : path, optional
+        A .png, .pdf or .svg file to save the plot in.
+    parameter : str
+        The parameter to plot.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    With the fit `weighted` of `Fit`'s example:
+
+    >>> figure = geesim.plot_sensitivity({"weighted GEE": weighted.sensitivity()}, parameter="age")
+    >>> figure.axes[0].get_title()
+    'weighted GEE'
     """
     from geesim.results.figures import GREY, Plot, look
 
@@ -42,7 +62,7 @@ def plot_sensitivity(
             for at_random in own.loc[own["current"] == 0, "estimate"].dropna():
                 ax.axhline(at_random, color=GREY, lw=0.8, linestyle="--")
             failed = int(own["estimate"].isna().sum())
-            ax.set_title(title + f" ({failed} fits failed)" * bool(failed))
+            ax.set_title(f"{title} ({failed} fits failed)" if failed else title)
         for ax in axes[len(panels) :]:
             ax.set_visible(False)
         figure.supxlabel("log odds ratio of leaving for the current outcome (0 is dropout at random)", fontsize=9)

@@ -1,15 +1,17 @@
 """What a weighted fit can tell of its dropout model and its weights."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from geesim.core import linalg
-from geesim.core.arrays import Array
 from geesim.core.errors import InputError
 from geesim.core.history import as_covariate
-from geesim.estimators import Fits, Method
 from geesim.estimators.dropout.model import DropoutFit, DropoutModel
 from geesim.estimators.equations.sandwich import outer_sum
+from geesim.realdata.fitted import Fitted
 from geesim.realdata.preparing import Prepared
 from geesim.realdata.questions import prediction
 from geesim.realdata.questions.inference import intervals
@@ -17,8 +19,9 @@ from geesim.realdata.questions.inference import intervals
 _UNWEIGHTED = "this fit has no weights; give it a `dropout` model."
 
 
-def dropout_table(method: Method, prepared: Prepared, level: float) -> pd.DataFrame:
+def dropout_table(fit: Fitted, level: float) -> pd.DataFrame:
     """For the efficient estimator this is the model as stated, before Q is added to it."""
+    method, prepared = fit.fitter.as_equations("a dropout model"), fit.prepared
     if (model := method.dropout) is None:
         raise InputError(_UNWEIGHTED)
     with np.errstate(all="ignore"):
@@ -63,10 +66,11 @@ def _cells(model: DropoutModel, fitted: DropoutFit, prepared: Prepared) -> pd.Da
     return pd.DataFrame(rows).sort_values(["visit", "history"], kind="stable").set_index("visit")
 
 
-def spread(method: Method, fits: Fits) -> pd.Series:
-    if fits.dropout is None:
+def spread(fitted: Fitted) -> pd.Series:
+    method, solution = fitted.as_equations("a summary of weights")
+    if solution.dropout is None:
         raise InputError(_UNWEIGHTED)
-    weights = method.weights(fits.dropout)
+    weights = method.weights(solution.dropout)
     weights = weights[weights > 0]
     levels = {"min": 0, "25%": 0.25, "median": 0.5, "75%": 0.75, "95%": 0.95, "99%": 0.99, "max": 1}
     quantiles = dict(zip(levels, np.quantile(weights, list(levels.values())), strict=True))
@@ -80,14 +84,27 @@ def spread(method: Method, fits: Fits) -> pd.Series:
     )
 
 
-def change(method: Method, prepared: Prepared, beta: Array, V: Array, level: float) -> pd.DataFrame:
+def sensitivity(fitted: Fitted, current: Sequence[float] | None, level: float) -> pd.DataFrame:
+    options = fitted.request.options
+    if "current" not in options.keys():  # noqa: SIM118
+        raise InputError("the sensitivity analysis varies the weights of 'wgee' or 'efficient'; fit one of them.")
+    parts = []
+    for value in map(float, np.round(np.linspace(-0.5, 0.5, 11), 1) if current is None else current):
+        request = replace(fitted.request, options=options.model_copy(update={"current": value}))
+        refit = Fitted.of(request, fitted.prepared)
+        table = pd.concat([refit.table(level, None), _change(refit, level)]).reset_index()
+        parts.append(table.assign(current=value, status=refit.status)[["current", "status", *table.columns]])
+    return pd.concat(parts, ignore_index=True)
+
+
+def _change(fitted: Fitted, level: float) -> pd.DataFrame:
     """The mean at the last visit less that at the first, as in Perin's Figure 2.2, over the subjects due at both."""
-    (panel,) = prepared.batch.panels
-    if set(method.mean.formula.variables) & set(prepared.unknown):
+    (panel,), mean, V = fitted.prepared.batch.panels, fitted.fitter.mean, fitted.V_beta(None)
+    if set(mean.formula.variables) & set(fitted.prepared.unknown):
         return intervals(pd.Series(dtype=float), np.zeros(0), level)
-    eta, design = prediction.predictor(method.mean, beta, panel.covariates, panel.y.shape[1:])
+    eta, design = prediction.predictor(mean, fitted.beta, panel.covariates, panel.y.shape[1:])
     due = np.broadcast_to(panel.planned[0, :, -1], len(eta))
     (last, at_last), (first, at_first) = (
-        prediction.average_mean(method.mean, eta[:, j], design[:, j], due / due.sum()) for j in (-1, 0)
+        prediction.average_mean(mean, eta[:, j], design[:, j], due / due.sum()) for j in (-1, 0)
     )
     return intervals(pd.Series(last - first, ["change"]), prediction.standard_errors(at_last - at_first, V), level)

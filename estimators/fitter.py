@@ -1,0 +1,180 @@
+"""The one protocol of every estimator: anything that turns a batch of data sets into fits."""
+
+import contextlib
+import typing
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+from geesim.core.arrays import Array
+from geesim.core.batch import WEIGHT, Batch, Layout
+from geesim.core.errors import InputError, unknown
+from geesim.core.families import FAMILIES
+from geesim.core.formulas import Formula
+from geesim.core.formulas.terms import Terms, read
+from geesim.core.truth import Meaning, Truth
+from geesim.estimators.mean import MeanModel
+from geesim.estimators.result import BatchResult
+from geesim.estimators.settings import MethodSettings
+
+if TYPE_CHECKING:
+    from geesim.estimators.method import Method
+
+
+@dataclass(frozen=True)
+class Needs:
+    """What an estimator asks of the data. It follows from the settings, before any data are read.
+
+    Attributes
+    ----------
+    formulas : all that it reads. Of their variables, the `outcomes` are a subject's own and no columns.
+    order : whether the order of a cluster's members matters.
+    schedule : whether a visit must mean the same in every cluster.
+    lags : how many outcomes before it an outcome needs in order to be modelled.
+    counts_visits : whether it takes `visit` for 1, 2, ..., even if the data have another column of that name.
+    monotone : whether observations may follow a missed visit: they are "allowed", "dropped" or "refused".
+    planned : whether it needs the visits that were missed, as weights do. Then it reads the covariates `when_missed` at
+        all such visits, and those `when_leaving` at the first.
+    independent : whether its equations take a cluster's members as independent.
+    true_weights : whether it takes the probabilities of dropout from the generator.
+    """
+
+    formulas: tuple[Terms, ...]
+    outcomes: tuple[str, ...] = ()
+    order: bool = False
+    schedule: bool = False
+    lags: int = 0
+    counts_visits: bool = False
+    monotone: typing.Literal["allowed", "dropped", "refused"] = "allowed"
+    planned: bool = False
+    when_missed: tuple[str, ...] = ()
+    when_leaving: tuple[str, ...] = ()
+    independent: bool = False
+    true_weights: bool = False
+
+    @property
+    def variables(self) -> list[str]:
+        found = (name for terms in self.formulas for name in terms.covariates)
+        return [name for name in dict.fromkeys(found) if name not in self.outcomes]
+
+
+class Fitter:
+    """An estimator, made ready for data of one layout.
+
+    A subclass gives `summary` and `fit`. It names its settings by annotating `options`, and overrides whatever else is
+    not true of it. Everything here follows from the options and the layout alone.
+    """
+
+    summary: ClassVar[str]
+    families: ClassVar[tuple[str, ...]] = tuple(FAMILIES)
+    covariances: ClassVar[tuple[str, ...]] = ("robust",)
+    takes_case_weights: ClassVar[bool] = False
+    takes_expected_counts: ClassVar[bool] = False  # whether it is a smooth function of the counts, as `limit` needs
+    seconds: ClassVar[float | None] = None  # a guess at one fit's time, if `footprint` is no guide to it
+
+    options: MethodSettings
+
+    def __init__(self, options: MethodSettings, layout: Layout) -> None:
+        self.options, self.layout = options, layout
+
+    def fit(self, batch: Batch) -> BatchResult:
+        raise NotImplementedError
+
+    @classmethod
+    def settings(cls) -> type[MethodSettings]:
+        return typing.get_type_hints(cls)["options"]
+
+    @classmethod
+    def needs(cls, options: Any) -> Needs:
+        return Needs((read(options.mean or "1"),))
+
+    @classmethod
+    def given(cls, options: Any) -> str:
+        """What the mean is conditional on, besides the covariates. A marginal mean has nothing."""
+        return ""
+
+    @classmethod
+    def meaning(cls, options: Any) -> Meaning:
+        """For options whose `mean` and `link` are filled in."""
+        text = options.mean
+        with contextlib.suppress(InputError):  # a stored run may have a formula that is now refused
+            text = " + ".join(sorted(":".join(sorted(term)) or "1" for term in read(text).products))
+        return Meaning(", given ".join(filter(None, (options.link, cls.given(options)))), text.replace(" ^ ", " ** "))
+
+    @classmethod
+    def build(cls, options: MethodSettings, layout: Layout, functions: Mapping[str, Callable[..., Any]]) -> Self:
+        """The estimator, once it has been checked. `functions` holds a study's plug-ins."""
+        fitter = cls(options, layout)
+        fitter.check()
+        return fitter
+
+    def check(self) -> None:
+        """Refuse whatever this estimator cannot do with these options and data."""
+        name, family = self.options.method, self.layout.family
+        if family not in self.families:
+            raise InputError(
+                f"the method '{name}' is for {' and '.join(self.families)} outcomes, not {family}; use 'gee'."
+            )
+        if WEIGHT in self.layout.names and not self.takes_case_weights:
+            raise InputError(f"the method '{name}' takes neither case weights nor trials; use 'gee'.")
+        for covariance in self.options.covariance:
+            if covariance not in self.offered_covariances:
+                raise unknown(f"covariance for {self.description}", covariance, self.offered_covariances)
+        _ = self.mean
+
+    @property
+    def description(self) -> str:
+        return f"'{self.options.method}'"
+
+    @property
+    def offered_covariances(self) -> tuple[str, ...]:
+        return self.covariances
+
+    @cached_property
+    def mean(self) -> MeanModel:
+        return MeanModel.of(Formula.of_members(self.options.mean or "1", self.layout), self.layout, self.options.link)
+
+    @property
+    def p(self) -> int:
+        return len(self.mean.names)
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """Those of the mean, and then any others. There are none if they cannot be foreseen."""
+        return self.mean.names
+
+    @property
+    def diagnostics(self) -> tuple[str, ...]:
+        return ()
+
+    @property
+    def terms(self) -> dict[str, list[str]]:
+        """The groups of parameters that a joint test may name."""
+        groups = {term: own for term, own in self.mean.formula.terms.items() if own and term != "1"}
+        return groups | {"association": list(self.parameters[self.p :])}
+
+    @property
+    def footprint(self) -> int:
+        """Roughly, the numbers in the largest array for one record. It decides how many replicates share a batch."""
+        return self.layout.largest * (self.layout.levels - 1) * (2 + self.p // 2)
+
+    def truths(self, law: Truth) -> dict[str, float]:
+        """The true values of those parameters and diagnostics for which the law defines one."""
+        mean = self.mean
+        if (found := law.coefficients(mean.formula, mean.link, self.given(self.options))) is None:
+            return {}
+        cutpoints, beta = found
+        return dict(zip(mean.names, map(float, [*cutpoints, *beta[1:]] if mean.ordinal else beta), strict=True))
+
+    def dispersion(self, result: BatchResult) -> Array | None:
+        """(R,), Pearson's estimate, if the method has one."""
+        return None
+
+    def notes(self, result: BatchResult) -> list[str]:
+        """What the reader of a single fit should know."""
+        return []
+
+    def as_equations(self, purpose: str) -> "Method[Any, Any]":
+        """This estimator as estimating equations, which `purpose` needs."""
+        raise InputError(f"{purpose} needs a method of estimating equations, and {self.description} is none.")
