@@ -120,7 +120,9 @@ class Fitter:
             raise InputError(f"the method '{name}' takes neither case weights nor trials; use 'gee'.")
         for covariance in self.options.covariance:
             if covariance not in self.offered_covariances:
-                raise unknown(f"covariance for {self.description}", covariance, self.offered_covariances)
+                choices = unknown("covariance", covariance, self.offered_covariances)
+                hint = str(choices).removeprefix(f"unknown covariance '{covariance}'")
+                raise InputError(f"the covariance '{covariance}' is not valid for {self.description}{hint}")
         _ = self.mean
 
     @property

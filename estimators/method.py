@@ -119,7 +119,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
 
     @property
     def description(self) -> str:
-        return f"{super().description} with{'' if self.options.weighting else 'out'} dropout weights"
+        return f"{super().description} {'with' if self.options.weighting else 'without'} dropout weights"
 
     @property
     def offered_covariances(self) -> tuple[str, ...]:

@@ -87,7 +87,7 @@ def cell_texts(comparison: pd.DataFrame, *, beside: bool = False) -> pd.DataFram
 def tally(comparison: pd.DataFrame) -> str:
     ok, counts = comparison[comparison["status"] == "ok"], comparison["verdict"].value_counts()
     judged = ok[ok["verdict"] != "not computed"]
-    skipped = f" ({len(ok) - len(judged)} more not computed)" * (len(judged) < len(ok))
+    skipped = f" ({len(ok) - len(judged)} more not computed)" if len(judged) < len(ok) else ""
     rest = ", ".join(
         f"{counts.get(verdict, 0)} {verdict.replace('agrees', 'agree').replace('differs', 'differ')}"
         for verdict in VERDICTS

@@ -2,8 +2,6 @@ import ast
 import subprocess
 import sys
 
-import pytest
-
 import geesim
 from support import ROOT
 
@@ -68,5 +66,3 @@ def test_every_public_name_is_there_and_documented():
     for name in geesim.__all__:
         assert getattr(geesim, name).__doc__
         assert name in reference
-
-

@@ -50,7 +50,7 @@ def follow(page, cli):
 
 @pytest.mark.parametrize("page", [p for p in PAGES if blocks(p) and p.stem != "tutorial"], ids=lambda page: page.stem)
 def test_the_examples_run(page, cli, monkeypatch):
-    monkeypatch.setitem(METHODS, "unweighted", METHODS["alr"])  # so that the contributor's addition is taken out again
+    monkeypatch.setitem(METHODS, "tempered", METHODS["alr"])  # so that the contributor's addition is taken out again
     follow(page, cli)
 
 

@@ -3,6 +3,7 @@
 import itertools
 
 import numpy as np
+from scipy import stats
 from scipy.linalg import fractional_matrix_power
 from scipy.optimize import brentq
 from scipy.special import expit
@@ -98,3 +99,39 @@ def corrected_scores(pieces, name="robust"):
 def sandwich(scores, bread):
     influence = scores @ np.linalg.inv(bread).T
     return influence.T @ influence
+
+
+def totals(model, mu, rho, n):
+    """The law of an exchangeable cluster's total (Qaqish, Zink and Preisser 2012, Appendix 3)."""
+    t = np.arange(n + 1)
+    if model == "beta-binomial" and rho:
+        return stats.betabinom.pmf(t, n, mu * (1 / rho - 1), (1 - mu) * (1 / rho - 1))
+    if model == "morel-neerchal":
+        low = mu * (1 - np.sqrt(rho))
+        return mu * stats.binom.pmf(t, n, low + np.sqrt(rho)) + (1 - mu) * stats.binom.pmf(t, n, low)
+    return (1 - rho) * stats.binom.pmf(t, n, mu) + rho * (mu * (t == n) + (1 - mu) * (t == 0))
+
+
+def exchangeable_efficiency(method, truth, mu, rho, sizes, working=None):
+    """Of the log odds ratio against GEE2, from Godambe's information. ORTH's `working` law gives its lambda."""
+    p = mu**2 + rho * mu * (1 - mu)
+    theta = np.array([mu, np.log(p * (1 - 2 * mu + p) / (mu - p) ** 2)])
+    bread, meat, optimal = np.zeros((3, 2, 2))
+    for n in sizes:
+        t, pairs, chance = np.arange(n + 1), n * (n - 1) / 2, totals(truth, mu, rho, n)
+        centred = np.array([t - n * mu, t * (t - 1) / 2 - pairs * p])
+        moved = [np.array([n * a, pairs * both(a, a, b)]) for a, b in (*(theta + 1e-6 * np.eye(2)), theta)]
+        D, V = (np.array(moved[:2]) - moved[2]).T / 1e-6, centred * chance @ centred.T
+        slope = {"lipsitz": 0, "prentice": mu}.get(method, slopes(mu, mu, p)[0])
+        weights = np.array([[1 / (1 + (n - 1) * rho), 0], [-slope * (n - 1), 1]])
+        if method == "pairwise":  # each cluster's pairs are averaged over n - 1
+            weights = np.array([[1, 0], [-slope, 1 / (n - 1)]])
+        if working:
+            weights[1] *= pairs / (totals(working, mu, rho, n) @ (weights[1] @ centred) ** 2)
+        bread, meat = bread + weights @ D, meat + weights @ V @ weights.T
+        optimal += D.T @ np.linalg.solve(V, D)
+    return np.linalg.inv(optimal)[1, 1] / sandwich_of(bread, meat)[1, 1]
+
+
+def sandwich_of(bread, meat):
+    return np.linalg.solve(bread, np.linalg.solve(bread, meat).T)

@@ -112,7 +112,7 @@ class Reproduction:
         figures = [ours for ours, keep in zip(self.figures, chosen, strict=True) if keep and ours]
         notes = [
             _counts(figures),
-            "Printed figures are in brackets." * beside,
+            "Printed figures are in brackets." if beside else "",
             MARKS if cells["text"].str.contains("[†‡]").any() else "",
         ]
         heading = f"Table {number}. {title}" if number[0].isdigit() else title

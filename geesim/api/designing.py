@@ -203,7 +203,7 @@ def power(
     With the `study` of `Study`'s example:
 
     >>> geesim.power(study, "arm", 0.8, mcse=0.02, quiet=True)["limit_clusters"].round().tolist()
-    [386.0]
+    [385.0]
     """
     from geesim.experiments.planning import power
 

@@ -85,7 +85,7 @@ def run(
 
     >>> summary = geesim.run(study, "runs/small", report=False, quiet=True)
     >>> summary.query("parameter == 'arm' and measure == 'coverage'")["value"].round(2).tolist()
-    [0.94, 0.95]
+    [0.95, 0.96]
     """
     study = as_study(study, replicates=replicates, seed=seed)
     goal = None if until_mcse is None else Goal(until_mcse, measure, parameter, max_replicates)

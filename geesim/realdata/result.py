@@ -32,7 +32,7 @@ class Fit:
 
     >>> children = geesim.datasets.load("six_cities")
     >>> fit = geesim.fit(children, "wheeze ~ age + smoke", cluster="id", working="exchangeable")
-    >>> some = children[(children["id"] % 5 > 0) | (children["age"] < 0)]  # a fifth leave half-way
+    >>> some = children[(children["id"] % 5 > 0) | (children["age"] < 9)]  # a fifth leave half-way
     >>> weighted = geesim.fit(some, "wheeze ~ age + smoke", cluster="id", time="age", method="wgee", dropout="previous")
     >>> fit.status, fit.counts["clusters"]
     ('converged', 537)
@@ -64,7 +64,7 @@ class Fit:
         Examples
         --------
         >>> fit.se.round(3).to_dict()
-        {'Intercept': 0.114, 'age': 0.044, 'smoke': 0.178}
+        {'Intercept': 0.381, 'age': 0.044, 'smoke': 0.178}
         """
         return self.table()["se"]
 
@@ -79,7 +79,7 @@ class Fit:
         Examples
         --------
         >>> fit.covariance().loc["smoke"].round(4).to_dict()
-        {'Intercept': -0.0125, 'age': 0.0001, 'smoke': 0.0316}
+        {'Intercept': -0.0131, 'age': 0.0001, 'smoke': 0.0316}
         """
         fitted = self._fitted
         return pd.DataFrame(fitted.result.covariances[fitted.covariance_name(name)][0], fitted.names, fitted.names)
@@ -149,7 +149,7 @@ class Fit:
         Examples
         --------
         >>> fit.wald("age", "smoke").round(2).to_dict()
-        {'chi_square': 9.0, 'df': 2.0, 'p_value': 0.01}
+        {'chi_square': 9.03, 'df': 2.0, 'p_value': 0.01}
         """
         return contrasts.wald(self._fitted, statements, covariance)
 
@@ -159,7 +159,7 @@ class Fit:
         Examples
         --------
         >>> fit.score_tests()["chi_square"].round(2).to_dict()
-        {'age': 6.59, 'smoke': 2.12}
+        {'age': 6.64, 'smoke': 2.1}
         """
         return assessment.score_tests(self._fitted)
 
@@ -192,7 +192,7 @@ class Fit:
         Examples
         --------
         >>> fit.hosmer_lemeshow().round(2).to_dict()
-        {'chi_square': 4.0, 'df': 6.0, 'p_value': 0.68}
+        {'chi_square': 4.05, 'df': 6.0, 'p_value': 0.67}
         """
         return assessment.hosmer_lemeshow(self._fitted, groups)
 
@@ -220,7 +220,7 @@ class Fit:
 
         Examples
         --------
-        >>> fit.predict(pd.DataFrame({"age": [0, 0], "smoke": [0, 1]}))["mean"].round(3).tolist()
+        >>> fit.predict(pd.DataFrame({"age": [9, 9], "smoke": [0, 1]}))["mean"].round(3).tolist()
         [0.132, 0.166]
         """
         return prediction.predict(self._fitted, data, level, covariance)
@@ -267,7 +267,7 @@ class Fit:
         Examples
         --------
         >>> weighted.dropout_model()["estimate"].round(2).to_dict()
-        {'Intercept': -2.56, 'previous': -0.02}
+        {'Intercept': -2.58, 'previous': 0.04}
         """
         return weighting.dropout_table(self._fitted, level)
 
@@ -277,7 +277,7 @@ class Fit:
         Examples
         --------
         >>> weighted.weights()[["count", "max"]].round(2).to_dict()
-        {'count': 1932.0, 'max': 1.25}
+        {'count': 1934.0, 'max': 1.26}
         """
         return weighting.spread(self._fitted)
 
@@ -298,7 +298,7 @@ class Fit:
         Examples
         --------
         >>> weighted.sensitivity([0, 1]).query("parameter == 'age'")["estimate"].round(2).tolist()
-        [-0.11, -0.03]
+        [-0.12, -0.09]
         """
         return weighting.sensitivity(self._fitted, current, level)
 

@@ -194,7 +194,8 @@ def test_an_auxiliary_covariate_removes_bias_and_adds_precision():
 
 
 def test_the_offset_has_the_corrected_sign():
-    assert offset(np.array(2.0), np.array(0.3), -0.5) == pytest.approx(-0.169, abs=5e-4)
+    staying = 0.7 * expit(2.0) + 0.3 * expit(2.0 - 0.5)
+    assert offset(np.array(2.0), np.array(0.3), -0.5) == pytest.approx(np.log(staying / (1 - staying)) - 2.0)
 
 
 @pytest.mark.parametrize("name", ["wgee", "efficient"])

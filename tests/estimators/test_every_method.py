@@ -121,13 +121,12 @@ def test_counts_rows_and_company_change_nothing(design, options):
 @pytest.mark.parametrize("covariate", [DOSE, {"bernoulli": 0.5}], ids=["continuous", "discrete"])
 def test_a_batch_of_rows_fits_each_replicate_on_its_own(options, covariate):
     source = process(
-        clusters=150, size=[3, 8], covariates={"arm": covariate}, log_odds_ratio=log_or(0.5), dropout={"missing": 0.15}
+        clusters=500, size=[3, 9], covariates={"arm": covariate}, log_odds_ratio=log_or(0.5), dropout={"missing": 0.15}
     )
     assert not source.counted
     panel, estimator = source.draw(7, 0, 3)[0], method(source, covariance=["bc2"], **options)
     together, alone = estimator.fit(Batch((panel,), 3)), estimator.fit(Batch((select(panel, slice(1, 2)),), 1))
-    assert together.status[1] == alone.status[0]
-    assert options.get("iterate") or options.get("working") == "unstructured" or not alone.status[0]
+    assert not (together.status[1] or alone.status[0]) and np.isfinite(alone.covariances["bc2"]).all()
     np.testing.assert_allclose(together.estimates[1], alone.estimates[0], atol=1e-6)
     np.testing.assert_allclose(together.covariances["bc2"][1], alone.covariances["bc2"][0], atol=1e-6)
 

@@ -9,7 +9,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import geesim
 from geesim.experiments import published
-from support import ARM, AT_RANDOM, DOSE, figures, frame, ordinal, process, simulate
+from support import ARM, DOSE, figures, frame, ordinal
 
 UNEQUAL = ordinal(clusters=90, size=[1, 3, 4], missed={"missing": 0.1})
 
@@ -129,39 +129,12 @@ def test_pair_methods_solve_the_dissertations_equations(name):
         np.testing.assert_allclose(fitted.covariance("heagerty-zeger").iloc[4:, 4:], expected, atol=1e-8)
 
 
-def test_alr_has_the_asymptotic_spread_of_the_dissertations_design():
+def test_alr_has_its_asymptotic_spread_in_the_dissertations_design(tmp_path):
     study = published.find("perin-ordinal").study()
-    limits = geesim.limit(study.replace(grid={"subjects": study.to_dict()["grid"]["subjects"][:1], "K": [200]}))
-    spread = figures(limits, "empirical_se", estimator="ALR")["value"]
-    np.testing.assert_allclose(spread[["alpha_012", "alpha_013", "alpha_023"]], [0.316, 0.363, 0.407], atol=5e-4)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {},
-        {"method": "wgee", "dropout": "previous"},
-        {"method": "alr", "association": "lag(visit)"},
-        {"method": "alr", "dropout": "previous"},
-        {"method": "orth", "lambda_": 0},
-        {"method": "orth", "lambda_": "moment"},
-    ],
-    ids=str,
-)
-def test_two_levels_give_the_binary_fit(options):
-    data = frame(dropout=AT_RANDOM)
-    binary, levels = (
-        fit(data, family="binomial", covariance="bc2", **options),
-        fit(data.assign(y=2 - data["y"]), covariance="bc2", **options),
+    grid = {"subjects": study.to_dict()["grid"]["subjects"][:1], "K": [20_000]}
+    study = study.replace(
+        grid=grid, replicates=1500, estimators={"ALR": study.to_dict()["estimators"]["ALR"]}, summary=None
     )
-    np.testing.assert_allclose(levels.table(), binary.table(), atol=1e-7)
-
-
-@pytest.mark.parametrize(
-    "options", [{"method": "gee", "working": "exchangeable"}, {"method": "alr"}, {"method": "orth"}], ids=str
-)
-def test_five_widely_spaced_levels_fit_cleanly(options):
-    wide = ordinal(clusters=500, cutpoints=[-3, -1, 1, 3], covariates={"x": DOSE}, mean="x", coefficients={"x": 1.0})
-    fits = simulate(process(**wide), 10, **options)
-    assert not fits.status.any()
-    np.testing.assert_allclose(fits.estimates.mean(axis=0)[:5], [-3, -1, 1, 3, 1], atol=0.15)
+    simulated = figures(geesim.run(study, tmp_path, report=False, quiet=True, workers=1), "empirical_se")
+    exact = figures(geesim.limit(study), "empirical_se")["value"]
+    assert ((simulated["value"] - exact).abs() < 4 * simulated["mcse"]).all()

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
+from scipy.spatial.distance import squareform
 from scipy.special import expit, logit, ndtri
 
 from geesim import InfeasibleError, InputError
@@ -49,11 +50,23 @@ def law(request):
     return process(**LAWS[request.param]).law
 
 
-def test_table_has_the_stated_moments(law):
+def test_the_copulas_table_is_that_of_its_normals():
+    """The table is scaled to the margins of its pairs, so only an outside integral can show that it is right."""
+    law = process(**LAWS["copula"]).law
+    normals = stats.multivariate_normal(cov=np.eye(3) + squareform(law.latent[0]), seed=1)
+    edges = np.pad(ndtri(law.target.means[1]), ((0, 0), (1, 1)), constant_values=(-9, 9))
+    levels = law.L - sequences(3, law.L)
+    cells = [normals.cdf(edges[range(3), y + 1], lower_limit=edges[range(3), y]) for y in levels]
+    np.testing.assert_allclose(law.table()[1], cells, atol=3e-5)
+
+
+@pytest.mark.parametrize("name", [name for name in LAWS if name != "copula"])
+def test_table_has_the_stated_moments(name):
+    law = process(**LAWS[name]).law
     table = law.table()
     assert table.min() >= 0
     np.testing.assert_allclose(table.sum(axis=1), 1)
-    wanted = law.attained() if law.settings.generator == "copula" else (law.target.means, law.target.joint)
+    wanted = law.target.means, law.target.joint
     for attained, requested in zip(moments_of(table, law.size, law.L), wanted, strict=True):
         np.testing.assert_allclose(attained, requested, atol=1e-10)
 
@@ -120,12 +133,21 @@ def chowdhury(structure, value=0.5, **more):
     )
 
 
-@pytest.mark.parametrize(("structure", "largest"), [("exchangeable", 0.466), ("ar1", 0.438)])
-def test_bahadur_gives_its_largest_correlation_and_clips_only_on_request(structure, largest):
+def has_bahadur_law(structure, rho):
+    """Chowdhury and Sinha's design, by Bahadur's (1961) formula."""
+    lag = squareform(np.abs(np.subtract.outer(range(4), range(4))))
+    R = squareform(rho ** (lag if structure == "ar1" else np.ones(6)))
+    mu = expit(np.add.outer([-1.0, 0.0], 0.2 * np.arange(1, 5)))[:, None]
+    z = (sequences(4, 1) - mu) / np.sqrt(mu * (1 - mu))
+    return (1 + ((z @ R) * z).sum(axis=2) / 2 >= 0).all()
+
+
+@pytest.mark.parametrize("structure", ["exchangeable", "ar1"])
+def test_bahadur_gives_its_largest_correlation_and_clips_only_on_request(structure):
     with pytest.raises(InfeasibleError, match=r"would have probability -0.00.* to (0\.\d+)\.$") as refusal:
         chowdhury(structure)
     bound = float(str(refusal.value).split()[-1].rstrip("."))
-    assert bound == pytest.approx(largest, abs=0.0011)
+    assert has_bahadur_law(structure, bound) and not has_bahadur_law(structure, bound + 0.0011)
     chowdhury(structure, bound)
     asked, attained = (chowdhury(structure, clip=True).moments(attained=flag) for flag in (False, True))
     assert 0 < np.abs(attained.means - asked.means).max() < 0.0035
@@ -183,8 +205,8 @@ def test_gange_refuses_incompatible_pairs_and_large_tables():
         process(**ordinal(size=12))
 
 
-@pytest.mark.parametrize(("scores", "latent"), [(0.25, 0.3074), (0.49, 0.5820), (0.5, 0.5927), (0.7, 0.7920)])
-def test_copula_is_calibrated_to_the_scores_at_the_mean_covariates(scores, latent):
+@pytest.mark.parametrize("scores", [0.25, 0.5, 0.7])
+def test_copula_is_calibrated_to_the_scores_at_the_mean_covariates(scores):
     lee = {
         "generator": "copula",
         "cutpoints": [-1, 0, 0.5],
@@ -192,5 +214,8 @@ def test_copula_is_calibrated_to_the_scores_at_the_mean_covariates(scores, laten
         "mean": "x",
         "coefficients": {"x": -0.1},
     }
-    np.testing.assert_allclose(process(correlation={"value": scores}, **lee).law.latent, latent, atol=1e-4)
+    latent, mu = process(correlation={"value": scores}, **lee).law.latent[0, 0], expit(lee["cutpoints"])
+    normals = stats.multivariate_normal(cov=[[1, latent], [latent, 1]], seed=1)
+    covariance = normals.cdf(list(itertools.product(ndtri(mu), repeat=2))).sum() - mu.sum() ** 2
+    assert covariance / (np.minimum.outer(mu, mu).sum() - mu.sum() ** 2) == pytest.approx(scores, abs=1e-4)
     np.testing.assert_allclose(process(correlation={"value": scores, "latent": True}, **lee).law.latent, scores)

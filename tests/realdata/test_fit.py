@@ -12,6 +12,8 @@ from scipy.special import expit
 
 import geesim
 from geesim import InputError
+from geesim.estimators.methods.prentice import Prentice
+from geesim.experiments import published
 from support import ARM, AT_RANDOM, DOSE, EXAMPLES, ROOT, SHARED, frame, ordinal
 
 DEPRESSION, MODEL = geesim.datasets.load("depression"), "outcome ~ diagnose + treat * C(time)"
@@ -153,19 +155,25 @@ def test_a_saturated_dropout_model_shows_its_cells():
 
 def test_the_command_prints_tables_csv_and_json(cli):
     model = ["fit", WHEEZE, "--formula", "wheeze ~ city + age + smoke", "--cluster", "id", "--time", "age"]
+    printed = published.find("lecture-examples").printed().query("table == 'wheeze' and corstr == 'exchangeable'")
+    printed = printed.set_index(["parameter", "measure"])["value"].astype(float).sort_index()  # SAS's output
     sas = [*model, "--working", "exchangeable", "--reference", "city=portage,smoke=2"]
     status, out, _ = cli(
         *sas, "--show", "qic,working,score-tests,odds-ratios,hosmer-lemeshow", "--test", "smoke", "--predict", WHEEZE
     )
-    assert status == 0 and out.startswith("Status:    converged") and "85.0896" in out
+    assert status == 0 and out.startswith("Status:    converged") and f"{printed['model', 'qic']:.4f}" in out
     table = pd.read_csv(io.StringIO(cli(*sas, "--format", "csv")[1]))
     assert list(table.columns) == ["parameter", "estimate", "se", "lower", "upper", "p_value"]
-    assert table.loc[0, ["estimate", "se"]].tolist() == pytest.approx([2.1597, 2.8229], abs=5e-5)
+    assert table.loc[0, ["estimate", "se"]].tolist() == pytest.approx(
+        printed["intercept"][["estimate", "se"]].tolist(), abs=5e-5
+    )
     assert table.at[0, "upper"] == pytest.approx(
         table.at[0, "estimate"] + stats.norm.ppf(0.975) * table.at[0, "se"], rel=1e-14
     )
     content = json.loads(cli(*sas, "--format", "json", "--contrast", "smoke[T.0] - smoke[T.1]", "--average", WHEEZE)[1])
-    assert content["status"] == "converged" and content["contrasts"][0]["estimate"] == pytest.approx(0.8517, abs=1e-4)
+    assert content["status"] == "converged" and content["contrasts"][0]["estimate"] == pytest.approx(
+        printed["smoke0", "estimate"] - printed["smoke1", "estimate"], abs=1e-4
+    )
 
     status, out, _ = cli(*model, "--working", "unstructured", "--reference", "smoke=2")
     assert status == 1 and out.startswith("Status:    FAILED (not-positive-definite)") and "Estimates" not in out
@@ -207,7 +215,8 @@ def test_the_cardia_example(tmp_path, capsys):
     runpy.run_path(str(EXAMPLES / "cardia.py"))["main"](CARDIA, tmp_path / "s.png")
     out = capsys.readouterr().out
     assert "578 observations that follow a missed visit" in out
-    assert all(f" {value} " in out for value in (-1.923, 0.389, -0.197, -0.809, -0.722))
+    printed = (-1.923, 0.389, -0.197, -0.809, -0.722)  # Chowdhury and Sinha's dropout model, Table 1
+    assert all(f" {value} " in out for value in printed)
     assert (tmp_path / "s.png").exists()
 
 
@@ -215,15 +224,17 @@ def test_the_cardia_example(tmp_path, capsys):
 @pytest.mark.parametrize(
     ("weighted", "age", "rho"), [(None, 0.320, 0.709), ("mean", 0.481, 0.706), ("both", 0.481, 0.727)]
 )
-def test_the_cardia_fits_that_chowdhury_and_sinha_quote(weighted, age, rho):
-    """Their correlations are 0.001 to 0.003 above what the reduced variance gives, and 0.03 to 0.06 below the printed
-    one's.
-    """
+def test_the_cardia_fits_that_chowdhury_and_sinha_quote(weighted, age, rho, monkeypatch):
+    """Their section 4 comes out to its last digit if the middle term of (3.5) is multiplied by its divisor."""
+
+    def mistyped(_, t):
+        r = t.covariance / t.sd_product
+        return t.sd_product**2 * (1 + (1 - 2 * t.a) * (1 - 2 * t.b) * t.sd_product * r - r**2)
+
+    monkeypatch.setattr(Prentice, "variance", mistyped)
     data = pd.read_csv(CARDIA).assign(group=lambda d: d["race"] + d["sex"])
     options = {"dropout": "previous + group", "weighted": weighted} if weighted else {}
     formula = "smoker ~ I(age / 10) + year + education + group"
-    fit = geesim.fit(
-        data, formula, cluster="id", time="visit", method="prentice", pair_variance="reduced", monotone=True, **options
-    )
-    assert fit.estimates["I(age / 10)"] == pytest.approx(age, abs=0.0015)
-    assert fit.estimates["rho"] == pytest.approx(rho, abs=0.0035)
+    fit = geesim.fit(data, formula, cluster="id", time="visit", method="prentice", monotone=True, **options)
+    assert fit.estimates["I(age / 10)"] == pytest.approx(age, abs=0.0005)
+    assert fit.estimates["rho"] == pytest.approx(rho, abs=0.0005)

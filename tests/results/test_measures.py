@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
+from geesim.core.truth import Meaning
 from geesim.results import measures
 from geesim.results.blocks import Block, gaps
-from geesim.results.manifest import ScenarioEntry
+from geesim.results.manifest import EstimatorEntry, ScenarioEntry
 from geesim.results.summary import of_scenario
 
 REASONS = ("converged", "diverged")
@@ -65,13 +66,12 @@ def test_a_share_of_nothing_or_everything_still_has_an_error():
 def summary(truth=1.0, df=None, **settings):
     """Two estimators over replicates 0 to 3. A fails on the first, and B on the last."""
     estimates = {"A": [np.nan, 1.0, 2.0, 6.0], "B": [5.0, 0.0, 3.0, np.nan]}
+    se = np.ones((4, 1, 1))
     blocks = {
-        label: Block(
-            0, label, 0, ("b",), ("robust",), np.c_[t], np.ones((4, 1, 1)), np.isnan(np.c_[t]).astype(int), REASONS
-        )
+        label: Block(0, label, 0, ("b",), ("robust",), np.c_[t][:, None], se, None, 1 * np.isnan(np.c_[t]), REASONS)
         for label, t in estimates.items()
     }
-    entry = {"parameters": ["b"], "truths": {"b": truth}, "df": df}
+    entry = EstimatorEntry(["b"], {"b": truth}, df, Meaning("logit", "b"))
     scenario = ScenarioEntry(0, {}, {"summary": settings}, 4, dict.fromkeys(blocks, entry), "")
     return {(row[0], row[3]): (row[4], *row[6:]) for row in of_scenario(scenario, blocks)}
 

@@ -99,7 +99,7 @@ def test_figures_keep_the_digits_that_their_error_supports(value, mcse, text):
 
 
 def test_tied_estimates_leave_no_gap_in_the_zip_plot():
-    _, centile, covers = zip_intervals(np.repeat([0.0, 1.0, 3.0], [50, 40, 10]), np.ones(100), 0.0, 1.96)
+    _, centile, covers = zip_intervals(np.repeat([0.0, 1.0, 3.0], [50, 40, 10]), np.full(100, 1.96), 0.0)
     np.testing.assert_allclose(np.diff(centile), 1)
     assert covers.tolist() == [True] * 90 + [False] * 10
 

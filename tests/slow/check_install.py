@@ -1,5 +1,6 @@
 """The committed tree, installed into a new environment and run far from the checkout."""
 
+import re
 import subprocess
 import sys
 
@@ -21,7 +22,12 @@ def test_an_installed_copy_reproduces_a_study(tmp_path, source):
         (requirement,) = (tmp_path / "wheels").iterdir()
     run("env/bin/pip", "install", "--quiet", requirement)
     assert not list(tmp_path.glob("env/lib/*/site-packages/results"))
-    assert "of 331 ok cells agree" in run("env/bin/geesim", "reproduce", "perin-dropout", "--replicates", "100")
+    agree, judged = re.search(r"(\d+) of (\d+) ", run("env/bin/geesim", "reproduce", "perin-dropout")).groups()
+    assert int(judged) == 331 and int(agree) >= 0.98 * 331
     assert "276 of 276" in run("env/bin/geesim", "reproduce", "lecture-examples")
     run("env/bin/geesim", "new")
     run("env/bin/geesim", "run", "my-study.toml", "--replicates", "50")
+    if source == "wheel":  # Python started in a clone finds the clone's own geesim first
+        script = "import geesim; print(geesim.sample('../my-study.toml').shape[0], geesim.__file__)"
+        found = subprocess.check_output([tmp_path / "env/bin/python", "-c", script], cwd=tmp_path / "clone", text=True)
+        assert int(found.split()[0]) > 0 and "clone" in found

@@ -164,9 +164,8 @@ def _delimited(content: bytes, wanted: Sequence[str], reading: Reading) -> pd.Da
         numbers.append(start + parsed.line_num)
     table = _table(*_with_header(rows, numbers, reading.columns), complete=separator == " ")
     table.attrs["separator"] = separator
-    table.attrs["notes"] = [f"The file is not UTF-8, and was read as {assumed}; `encoding` names another."] * bool(
-        assumed
-    )
+    if assumed:
+        table.attrs["notes"] = [f"The file is not UTF-8, and was read as {assumed}; `encoding` names another."]
     return table
 
 

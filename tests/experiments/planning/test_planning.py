@@ -107,3 +107,10 @@ def test_the_commands_print_csv(cli):
         assert " ".join(pd.read_csv(io.StringIO(out)).columns).startswith(expected)
     assert "missing by visit" in cli("check", "my-study.toml")[1]
     assert "perin-dropout" in cli("list")[1]
+
+
+@pytest.mark.filterwarnings("ignore:.*sizes follow")
+def test_the_limit_and_the_search_are_for_one_design():
+    flat = {"mean": "arm", "coefficients": {"Intercept": -0.6, "arm": 0.6}, "size": [2, 2, 10, 10]}
+    few, many = (geesim.power(study(clusters=K, **flat), "arm", mcse=0.05, quiet=True) for K in (4, 400))
+    assert few["limit_clusters"].item() == pytest.approx(many["limit_clusters"].item())

@@ -2,8 +2,10 @@ import html
 
 import pandas as pd
 import pytest
+import textbook
 
 import geesim
+from geesim.core.mixtures import MIXTURES
 from geesim.experiments import published
 from geesim.experiments.published.qaqish_efficiency import efficiencies
 from geesim.results.comparison import Ours
@@ -41,17 +43,12 @@ def test_the_rule_of_agreement():
     assert Ours(0.2248).agrees("0.22") and not Ours(0.2248).agrees("0.23")
 
 
-@pytest.mark.parametrize(
-    ("truth", "rho", "expected"),
-    [
-        ("madsen", 0, [1.000, 1.000, 0.633, 0.427, 1.000, 1.000, 1.000, 1.000]),
-        ("beta-binomial", 0.3, [1.000, 0.749, 0.925, 0.210, 0.524, 1.000, 0.909, 0.914]),
-        ("morel-neerchal", 0.3, [0.981, 0.882, 0.980, 0.109, 0.371, 0.845, 0.981, 0.603]),
-        ("madsen", 0.3, [0.974, 0.585, 0.751, 0.227, 0.407, 0.902, 0.733, 0.974]),
-    ],
-)
-def test_the_exact_efficiencies_agree_with_an_independent_calculation(truth, rho, expected):
+@pytest.mark.parametrize(("truth", "rho"), [("madsen", 0), *((truth, 0.3) for truth in MIXTURES)])
+def test_the_exact_efficiencies_agree_with_an_independent_calculation(truth, rho):
+    methods = [("orth", truth), *((name, None) for name in ("alr", "pairwise", "lipsitz", "prentice"))]
+    methods += [("orth", working) for working in MIXTURES]
+    expected = [textbook.exchangeable_efficiency(name, truth, 0.2, rho, (5, 25), working) for name, working in methods]
     table = efficiencies()
     own = table[(table["truth"] == truth) & (table["rho"] == rho) & (table["parameter"] == "log odds ratio")]
-    assert own["efficiency"].tolist() == pytest.approx(expected, abs=5e-4)
+    assert own["efficiency"].tolist() == pytest.approx(expected, abs=1e-4)
     assert table["efficiency"].between(0, 1 + 1e-4).all()

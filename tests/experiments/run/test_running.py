@@ -18,7 +18,6 @@ from geesim.results.store import lock
 from support import (
     AT_RANDOM,
     EXAMPLES,
-    SHARED,
     assert_same_replicates,
     figures,
     files,
@@ -65,6 +64,7 @@ def test_the_folder_holds_what_the_manual_says(tmp_path):
         "estimate",
         "se",
         "status",
+        "degrees_of_freedom",
     ]
     assert len(table) == 2 * 200 * (4 + 2 * 4)
     assert table.loc[table["parameter"] == "rho", "se"].isna().all()
@@ -72,7 +72,7 @@ def test_the_folder_holds_what_the_manual_says(tmp_path):
     pd.testing.assert_frame_equal(pd.read_csv(tmp_path / "summary.csv"), summary, check_dtype=False)
     manifest = json.loads((tmp_path / "study.json").read_text())
     assert (
-        manifest["format_version"] == 1 and manifest["random_streams"]["scheme"] == 1 and manifest["versions"]["numpy"]
+        manifest["format_version"] == 2 and manifest["random_streams"]["scheme"] == 1 and manifest["versions"]["numpy"]
     )
     assert {"report.html", "summary-arm.md", "summary-arm.tex", "zip-visit.png"} <= {
         path.name for path in tmp_path.rglob("*")
@@ -100,6 +100,7 @@ def test_statsmodels_gives_the_stored_fit_of_a_printed_sample(cli):
     )
 
 
+@pytest.mark.filterwarnings("ignore:the stored scenarios keep")
 def test_only_new_work_is_done(tmp_path, fits_made):
     steps = [
         (graded(), 400),
@@ -248,7 +249,10 @@ def test_a_run_of_format_version_1_opens_reports_and_extends(tmp_path):
     planned = geesim.Study.load(source / "study.toml")
     again = planned.to_dict()["estimators"]
     geesim.run(planned.replace(estimators=again | {"Again": again["GEE"]}, replicates=30), folder, **QUICK)
+    assert json.loads((folder / "study.json").read_text())["format_version"] == 2
+    assert len({tuple(pd.read_parquet(path).columns) for path in files(folder)}) == 1
     after = stored(folder)
+    assert after.pop("degrees_of_freedom").isna().all()
     pd.testing.assert_frame_equal(after.query("replicate < 20 and estimator != 'Again'").reset_index(drop=True), before)
     # The new estimator is the old one, so it shows that today's code draws the stored replicates' data.
     np.testing.assert_allclose(
@@ -257,7 +261,7 @@ def test_a_run_of_format_version_1_opens_reports_and_extends(tmp_path):
 
 
 def test_a_later_format_is_refused(tmp_path):
-    (tmp_path / "study.json").write_text('{"format_version": 2}')
+    (tmp_path / "study.json").write_text('{"format_version": 3}')
     with pytest.raises(InputError, match="upgrade"):
         geesim.report(tmp_path)
 
@@ -270,15 +274,41 @@ def test_model_4_9_of_the_dissertation(tmp_path):
     assert (bias["value"].abs() < 4 * bias["mcse"]).all() and not bias["failed"].any()
 
 
-@pytest.mark.skipif(not SHARED.exists(), reason="needs the reference study files")
-@pytest.mark.parametrize(
-    ("name", "replicates"), [("dropout-trial", None), ("community-trial", None), ("ordinal-scores", 50)]
-)
-def test_the_reference_studies_run_as_they_are(tmp_path, name, replicates):
-    summary = geesim.run(SHARED / "examples" / f"{name}.toml", tmp_path, replicates=replicates, **QUICK)
+@pytest.mark.parametrize(("name", "replicates"), [("dropout", None), ("few-clusters", None), ("ordinal", 100)])
+def test_the_example_studies_run_as_they_are(tmp_path, name, replicates):
+    summary = geesim.run(EXAMPLES / f"{name}.toml", tmp_path, replicates=replicates, **QUICK)
     assert figures(summary, "failure_rate")["value"].max() < 0.02
-    if name == "dropout-trial":
-        weighted = summary.query("K == 1000 and estimator != 'GEE' and parameter != 'rho'")
-        for measure, aim in (("bias", 0), ("coverage", 0.95)):
-            rows = figures(weighted, measure)
-            assert len(rows) == 32 and ((rows["value"] - aim).abs() < 4 * rows["mcse"]).all()
+    sound = {
+        "dropout": "patients == 800 and estimator != 'Unweighted' and parameter != 'rho'",
+        "few-clusters": "schools == 30 and covariance == 'bc1' and parameter == 'programme'",
+        "ordinal": "parameter == 'dose'",
+    }
+    for measure, aim in (("bias", 0), ("coverage", 0.95)):
+        rows = figures(summary.query(sound[name]), measure)
+        assert ((rows["value"] - aim).abs() < 4 * rows["mcse"]).all()
+
+
+def test_a_run_that_gained_a_level_gives_its_own_samples(tmp_path):
+    geesim.run(graded([0.2, 0.3], replicates=2), tmp_path, **QUICK)
+    with pytest.warns(StudyWarning, match="keep their numbers"):
+        geesim.run(graded([0.1, 0.2, 0.3], replicates=2), tmp_path, **QUICK)
+    for number, rho in enumerate([0.2, 0.3, 0.1]):
+        pd.testing.assert_frame_equal(geesim.sample(tmp_path, number), geesim.sample(graded([rho])))
+
+
+def test_a_product_is_the_same_parameter_in_either_order(tmp_path):
+    estimators = {"A": {"method": "gee", "mean": "arm * visit"}, "B": {"method": "gee", "mean": "visit * arm"}}
+    top = {"summary": {"reference": "A"}, "estimands": {"twice": {"contrast": {"visit : arm": 2}}}, "replicates": 20}
+    for table in (geesim.run(study(estimators, top), tmp_path, **QUICK), geesim.limit(study(estimators, top))):
+        efficiency = figures(table, "efficiency", estimator="B")["value"]
+        assert efficiency[["visit:arm", "twice"]].tolist() == pytest.approx([1, 1])
+
+
+def test_a_measure_may_change_what_it_is_given(tmp_path):
+    def shifted(t, s, truth):
+        t -= 100
+        return t.mean()
+
+    top = {"summary": {"measures": {"shifted": shifted, "plain": lambda t, s, truth: t.mean()}}, "replicates": 10}
+    summary = geesim.run(study(top=top), tmp_path, **QUICK)
+    assert figures(summary, "plain").at["arm", "value"] == pytest.approx(figures(summary, "mean").at["arm", "value"])

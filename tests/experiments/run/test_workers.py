@@ -98,12 +98,15 @@ def test_work_that_kills_its_workers_is_a_hole_and_not_a_failed_fit(tmp_path):
     assert set(stored(tmp_path / "out")["rho"]) == {0.1}
 
 
+OLDER = "geesim.__version__ = geesim.core.version.VERSION = '0.1'"
+
+
 def test_no_workers_other_versions_a_given_client_and_a_lost_scheduler(tmp_path, reference):
     small = write_study(tmp_path / "s.toml", 20)
     with scheduler(tmp_path) as (process, address):
         with pytest.raises(RunError, match="had no workers for 4 s"):
             geesim.run(small, tmp_path / "out", scheduler=address, wait=4, **QUICK)
-        older = [sys.executable, "-c", "import geesim, dask.__main__ as m; geesim.__version__ = '0.1'; m.main()"]
+        older = [sys.executable, "-c", f"import geesim, dask.__main__ as m; {OLDER}; m.main()"]
         with worker(tmp_path, address, program=older), pytest.raises(RunError, match=r"geesim 0\.1"):
             geesim.run(small, tmp_path / "out", scheduler=address, **QUICK)
         with worker(tmp_path, address), Client(address) as client:

@@ -11,7 +11,7 @@ from geesim.experiments import published
 from geesim.experiments.study.study import specifications
 from support import ARM, EXAMPLES, ROOT, figures, log_or, ordinal, study
 
-TEMPLATE = (ROOT / "experiments" / "template.toml").read_text()
+TEMPLATE = (ROOT / "experiments" / "study" / "template.toml").read_text()
 MISTAKES = [
     ("replicates =", "replicats =", "unknown key 'replicats'; did you mean 'replicates'"),
     (
@@ -30,7 +30,7 @@ MISTAKES = [
         '"conditional"',
         "outcome.generator: unknown generator 'conditional'; did you mean 'conditional-linear'",
     ),
-    ('["robust"] ', '["bc4"] ', "covariance.0: unknown value 'bc4'"),
+    ('["robust"] ', '["bc4"] ', "covariance 'bc4' is not valid"),
     ('"$rho" }', '"$rh" }', "outcome.correlation.value: $rh is not defined"),
     ('"$rho" }', '"$rho.low" }', "is no table"),
     (
@@ -113,8 +113,8 @@ def test_scenarios_cross_with_the_grid_less_the_exclusions():
         (20, "[2, 3]", "long"),
         (50, 4, "long"),
     ]
-    assert [list(s.settings["estimators"]) for s in found] == [["GEE"], ["GEE"], ["GEE", "ALR"]]
-    assert found[0].settings["estimators"]["GEE"]["mean"] == "1 + arm"
+    assert [list(s.settings.estimators) for s in found] == [["GEE"], ["GEE"], ["GEE", "ALR"]]
+    assert found[0].settings.estimators["GEE"].mean == "1 + arm"
 
 
 def test_a_factor_that_nothing_reads_is_pointed_out():
@@ -199,12 +199,14 @@ def test_the_schema_accepts_our_studies_and_refuses_a_misspelling():
     schema = geesim.schema()
     published = json.loads((ROOT / "docs" / "study.schema.json").read_text())
     # Versions of pydantic word a schema differently, so only its keys are compared.
-    keys = [{name: set(t["properties"]) for name, t in (s["$defs"] | {"": s}).items()} for s in (schema, published)]
+    tables = [(s["$defs"] | {"": s}).items() for s in (schema, published)]
+    keys = [{name: [set(own["properties"]) for own in t.get("anyOf", [t])] for name, t in s} for s in tables]
     assert keys[0] == keys[1]
     for path in (
         *ROOT.glob("experiments/**/*.toml"),
         *ROOT.glob("benchmarks/*/*.toml"),
-        *EXAMPLES.glob("**/[st][th]*.toml"),
+        *EXAMPLES.glob("*.toml"),
+        EXAMPLES / "plugins" / "study.toml",
     ):
         jsonschema.validate(tomllib.loads(path.read_text()), published)
     with pytest.raises(jsonschema.ValidationError):

@@ -234,3 +234,19 @@ def test_what_would_take_gigabytes_is_refused(changes, message):
     usual = {"generator": "copula", "mean": "x", "coefficients": {"Intercept": 0, "x": 0.1}, "clusters": 20}
     with pytest.raises(InputError, match=message):
         geesim.sample(study(covariates={"x": {"uniform": [0, 1], "per": "observation"}}, **usual | changes))
+
+
+def test_a_negative_level_keeps_its_sign_under_a_power():
+    stated = {"mean": "arm + offset($a^2 * visit)", "coefficients": {"Intercept": -0.6, "arm": 0.4}}
+    limits = geesim.limit(
+        study({"G": {"method": "gee", "mean": "arm + visit"}}, {"grid": {"a": [-0.3, 0.3]}}, **stated)
+    )
+    assert figures(limits, "mean").loc["visit", "value"].tolist() == pytest.approx([0.09, 0.09])
+
+
+@pytest.mark.parametrize(("clusters", "size"), [(40_000, [3, 3, 3, 6]), (13_000, 3)])
+def test_the_share_missing_is_met_whichever_clusters_the_pilot_would_take(clusters, size):
+    dropout = {"model": "previous + arm", "coefficients": {"previous": 1.0, "arm": 2.5}, "missing": 0.3}
+    covariates = {"arm": {"levels": [0, 1]}, "x": {"normal": [0, 1]}}
+    data = geesim.sample(study(clusters=clusters, size=size, covariates=covariates, dropout=dropout))
+    assert data["y"].isna().mean() == pytest.approx(0.3, abs=0.012)
