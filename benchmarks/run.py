@@ -5,14 +5,13 @@ import os
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 import platform
-import shutil
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from many_workers import many_workers
 from tools import HERE, ONE_CORE, command, median_seconds, peers, show
 
 import geesim
@@ -147,7 +146,7 @@ def studies() -> None:
 
 
 def start_up() -> None:
-    template = HERE.parent / "experiments" / "template.toml"
+    template = HERE.parent / "experiments" / "study" / "template.toml"
     cases = {
         "geesim --help": ["--help"],
         "the study of `geesim new` (12,000 fits), with --no-report": ["run", template, "--no-report"],
@@ -195,11 +194,6 @@ def memory() -> None:
 
 
 def scaling() -> None:
-    import psutil
-    from distributed import Client, LocalCluster
-
-    from geesim.experiments.run import runner
-
     count = 800_000
     one, two = (
         command("run", workload("continuous"), "--replicates", count, "--workers", n, "--no-report")[0] for n in (1, 2)
@@ -210,35 +204,10 @@ def scaling() -> None:
         [[f"{one:.0f}", f"{two:.0f}", f"**{one / two:.2f}**"]],
     )
 
-    # The scheduler runs in this process, so its processor time is counted with the client's.
-    rows, arguments, blocks = [], runner._arguments, []
-    runner._arguments = lambda plan, task: blocks.append(1) or arguments(plan, task)
-    with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
-        Client(cluster) as client,
-    ):
-        workers = [psutil.Process(pid) for pid in client.run(os.getpid).values()]
-        for name, count in (("discrete", 1_500_000), ("continuous", 200_000)):
-            folder = tempfile.mkdtemp()
-            geesim.run(workload(name), folder, replicates=count // 20, client=client, report=False, quiet=True)
-            blocks.clear()
-            before = time.process_time(), sum(sum(w.cpu_times()[:2]) for w in workers)
-            geesim.run(
-                workload(name), folder, replicates=count, shard="1/1", client=client, quiet=True
-            )  # a shard is not summarised
-            ours, theirs = time.process_time() - before[0], sum(sum(w.cpu_times()[:2]) for w in workers) - before[1]
-            rows.append(
-                [name, f"{1000 * theirs / len(blocks):.0f}", f"{1000 * ours / len(blocks):.0f}", f"{theirs / ours:.0f}"]
-            )
-            shutil.rmtree(folder)
-    show(
-        "The cost of a block",
-        ["Workload", "Worker (ms)", "Client and scheduler (ms)", "Workers fed (a projection)"],
-        rows,
-    )
 
-
-PARTS = {part.__name__: part for part in (replicates, one_fit, methods, studies, start_up, memory, scaling)}
+PARTS = {
+    part.__name__: part for part in (replicates, one_fit, methods, studies, start_up, memory, scaling, many_workers)
+}
 
 if __name__ == "__main__":
     processor = (

@@ -33,7 +33,7 @@ def command(
     with tempfile.TemporaryDirectory() as folder:
         peak = "import atexit; atexit.register(lambda: open('peak', 'w').write(open('/proc/self/status').read()))"
         first, *rest = map(str, arguments)
-        script = first if "\n" in first else "import sys, geesim.cli; geesim.cli.main(sys.argv[1:])"
+        script = first if "\n" in first else "import geesim.cli; geesim.cli.main()"
         line = [
             *(prefix or []),
             sys.executable,

@@ -14,9 +14,14 @@ from geesim.core.text import LIKE_A_FORMULA
 TEMPORARY = ".writing-"
 
 
-def write_file(path: Path, content: str | bytes | memoryview, *, durable: bool = False) -> None:
-    """Readers see the old file or the new one. A `durable` one is on the disk before it gets its name."""
-    temporary = path.with_name(f"{TEMPORARY}{os.getpid()}-{path.name}")
+def write_file(
+    path: Path, content: str | bytes | memoryview, *, durable: bool = False, staging: Path | None = None
+) -> None:
+    """Readers see the old file or the new one, which is begun in the folder `staging`, by default its own.
+
+    A `durable` file is on the disk before it gets its name.
+    """
+    temporary = (staging or path.parent) / f"{TEMPORARY}{os.getpid()}-{path.name}"
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with temporary.open("wb") as file:
@@ -26,14 +31,26 @@ def write_file(path: Path, content: str | bytes | memoryview, *, durable: bool =
                 os.fsync(file.fileno())
         temporary.replace(path)
     except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-        cause, cure = ("the disk is full", "free some space") if full else (error.strerror, "mend that")
-        raise RunError(
-            f"cannot write {path}: {cause}. What is stored is safe; {cure} and run again to resume."
-        ) from None
-    finally:
         with suppress(OSError):
             temporary.unlink(missing_ok=True)
+        raise _cannot("write", path, error) from None
+
+
+def remove_file(path: Path) -> None:
+    try:
+        path.unlink(missing_ok=True)
+    except OSError as error:
+        raise _cannot("replace", path, error) from None
+
+
+def _cannot(verb: str, path: Path, error: OSError) -> RunError:
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        cause, cure = "the disk is full", "free some space"
+    elif isinstance(error, PermissionError) and path.exists():  # Windows refuses this while a file is open
+        cause, cure = "it is open in another program, such as Excel, or you may not change it", "close it"
+    else:
+        cause, cure = error.strerror or str(error), "mend that"
+    return RunError(f"cannot {verb} {path}: {cause}. What is stored is safe; {cure} and run again to resume.")
 
 
 def inert(value: Any) -> Any:

@@ -128,7 +128,7 @@ class Manifest:
 
     def save(self, folder: Path) -> None:
         content = {"format_version": FORMAT_VERSION, "fingerprint": self.fingerprint, **asdict(self)}
-        write_file(folder / FILE, json.dumps(content, indent=1, ensure_ascii=False) + "\n")
+        write_file(folder / FILE, json.dumps(content, indent=1, ensure_ascii=False) + "\n", durable=True)
 
     @classmethod
     def load(cls, folder: Path, migrate: Callable[[dict[str, Any]], None] | None = None) -> "Manifest":

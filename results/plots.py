@@ -268,7 +268,7 @@ def power_curves(view: View, name: str) -> Plot:
         for ax in axes[len(panels) :]:
             ax.set_visible(False)
         figure.supxlabel(across, fontsize=9)
-        figure.supylabel(f"rejection of {shorten(view.parameter, 24)} = 0", fontsize=9)
+        figure.supylabel(f"rejection rate of {shorten(view.parameter, 24)}", fontsize=9)
         add_legend(figure, view.names, **({} if numeric else {"linestyle": "none"}))
 
     caption = f"Power curves for {view.parameter}, with 95% Monte Carlo intervals. The dotted line is the nominal size."

@@ -69,21 +69,44 @@ class Replicates:
         return np.where(np.isnan(df), otherwise or np.inf, df)
 
 
+@dataclass(frozen=True)
+class Part:
+    """One scenario's rows of a `Summary`."""
+
+    measures: list[Row]
+    failures: list[tuple[str, str, str, int, int]]
+
+
 def summarise(
-    store: Store, overrides: Mapping[str, Any] | None = None, custom: CustomMeasures | None = None
+    store: Store,
+    overrides: Mapping[str, Any] | None = None,
+    custom: CustomMeasures | None = None,
+    made: Mapping[int, Part] | None = None,
 ) -> Summary:
-    """`overrides` replace keys of the study's `[summary]` table. `custom` holds the functions that it names."""
-    rows: dict[int, list[Row]] = {}
-    failures: dict[int, list[tuple[str, str, str, int, int]]] = {}
-    for scenario in store.manifest.scenarios:
-        blocks = store.read(scenario)
-        rows[scenario.number] = list(of_scenario(scenario, blocks, overrides, custom))
-        failures[scenario.number] = [failure for block in blocks.values() for failure in _failures(block)]
+    """`overrides` replace keys of the study's `[summary]` table, and `custom` holds the functions that it names.
+
+    The parts of some scenarios may have been `made` already.
+    """
+    manifest, made = store.manifest, made or {}
+    parts = {s.number: made.get(s.number) or part_of(s, store.read(s), overrides, custom) for s in manifest.scenarios}
+    failures = {number: part.failures for number, part in parts.items()}
     return Summary(
-        with_factors(store.manifest, rows, COLUMNS),
-        with_factors(store.manifest, failures, ("estimator", "covariance", "reason", "count", "attempted")),
+        with_factors(manifest, {number: part.measures for number, part in parts.items()}, COLUMNS),
+        with_factors(manifest, failures, ("estimator", "covariance", "reason", "count", "attempted")),
         store.progress(),
     )
+
+
+def part_of(
+    scenario: ScenarioEntry,
+    blocks: Mapping[str, Block],
+    overrides: Mapping[str, Any] | None = None,
+    custom: CustomMeasures | None = None,
+) -> Part:
+    failures = [
+        failure for block in blocks.values() for failure in _failures(block, scenario.estimators[block.estimator])
+    ]
+    return Part(list(of_scenario(scenario, blocks, overrides, custom)), failures)
 
 
 def with_factors(manifest: Manifest, rows: Mapping[int, list[Any]], columns: tuple[str, ...]) -> pd.DataFrame:
@@ -235,9 +258,14 @@ def _custom(name: str, function: Callable[..., float], t: Array, s: Array, truth
     return pairs[:, 0], pairs[:, 1]
 
 
-def _failures(block: Block) -> Iterator[tuple[str, str, str, int, int]]:
+def _failures(block: Block, entry: EstimatorEntry) -> Iterator[tuple[str, str, str, int, int]]:
     for c, covariance in enumerate(block.covariances):
         status = block.status[:, c][block.status[:, c] >= 0]
         for reason, count in sorted(zip(block.reasons, np.bincount(status).tolist(), strict=False)):
             if count and reason != CONVERGED:
                 yield block.estimator, covariance, reason, count, len(status)
+        converged = np.array(block.reasons)[block.status[:, c]] == CONVERGED if entry.tests else None
+        for name in entry.tests:
+            lacking = converged & np.isnan(block.estimate[:, c % block.estimate.shape[1], block.parameters.index(name)])
+            if count := int(lacking[block.status[:, c] >= 0].sum()):
+                yield block.estimator, covariance, f"too few clusters for the test {name}", count, len(status)

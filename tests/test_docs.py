@@ -14,7 +14,7 @@ import pytest
 from geesim.core.settings import Settings
 from geesim.core.status import MEANINGS
 from geesim.estimators import METHODS
-from geesim.experiments.run.batch_jobs import Jobs
+from geesim.experiments.run.cluster_file import Jobs
 from geesim.experiments.study import settings as study_options
 from geesim.experiments.study.fitters import FITTERS
 from geesim.generators import GENERATORS

@@ -1,6 +1,6 @@
 """Everything that is made from a run's stored replicates: the summary, the comparison, the tables and the page."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -19,7 +19,7 @@ from geesim.results.files import to_csv, write_file
 from geesim.results.page import Section, write_page, write_tables
 from geesim.results.settings import SummarySettings
 from geesim.results.store import Store
-from geesim.results.summary import ASSOCIATION, Summary, summarise
+from geesim.results.summary import ASSOCIATION, Part, Summary, summarise
 from geesim.results.tables import Table
 
 
@@ -33,6 +33,7 @@ class Report:
     columns: Sequence[str] = ()
     measures: Sequence[str] = ()
     parameters: Sequence[str] = ()
+    made: Mapping[int, Part] = field(default_factory=dict, kw_only=True)  # parts of the summary, by scenario
 
     def __post_init__(self) -> None:
         SummarySettings.parse(self.overrides)
@@ -45,7 +46,7 @@ class Report:
 
     @cached_property
     def summary(self) -> Summary:
-        return summarise(self.store, self.overrides, custom_measures(self.store.manifest))
+        return summarise(self.store, self.overrides, custom_measures(self.store.manifest), self.made)
 
     @property
     def incomplete(self) -> str:

@@ -1,191 +1,169 @@
-"""Workers as batch jobs, through dask-jobqueue."""
+"""Keeping batch jobs alive as Dask workers.
 
-import math
+dask-jobqueue writes their scripts, but its clusters never replace a job of several workers (distributed's issue 9102)
+and only log a job's failure. So the jobs are submitted, watched and cancelled here.
+"""
+
+import getpass
+import itertools
 import re
 import shlex
 import shutil
-import sys
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Any
 
-from pydantic import Field, field_validator
+from geesim.core.errors import InputError, RunError, StudyWarning
+from geesim.experiments.run.cluster_file import LOOPBACK, Jobs
 
-from geesim.core.errors import InputError, RunError, located
-from geesim.core.settings import Settings, read_toml
+WORTH_A_JOB = 10.0  # seconds of work for each of its cores
+RESTART_SECONDS = 10.0  # in which Dask restarts a worker that was killed
+QUEUE_SECONDS = 15.0  # between two looks at the queue
+PAUSE_SECONDS = 60.0  # without submissions, after one has failed
+_LISTINGS = {"slurm": "squeue --noheader --format=%i -u", "pbs": "qstat -u", "sge": "qstat -u", "lsf": "bjobs -w -u"}
 
-LOOPBACK = "127.0.0.1"
-_SYSTEMS = {"slurm": "SLURMCluster", "pbs": "PBSCluster", "sge": "SGECluster", "lsf": "LSFCluster"}
+
+@dataclass
+class Job:
+    """`seen` is when one of its workers last was. `unlisted` counts the looks at the queue that did not find it."""
+
+    name: str
+    id: str
+    ended: Path  # its script makes this file as it ends
+    seen: float | None = None
+    unlisted: int = 0
 
 
-class Jobs(Settings):
-    """A cluster file."""
+class Fleet:
+    """The jobs of one run, whose workers connect to the scheduler at `address`. `private` is a folder of its own."""
 
-    system: Literal["slurm", "pbs", "sge", "lsf"]
-    jobs: Annotated[int, Field(ge=1, le=10_000)] = 4
-    """The most jobs at one time."""
-    cores: Annotated[int, Field(ge=1, le=1024)] = 1
-    """For each job. Each core runs one worker process."""
-    memory: str = "2GB"
-    """For each job."""
-    walltime: str = "01:00:00"
-    queue: str | None = None
-    account: str | None = None
-    interface: str | None = None
-    """The network over which the nodes reach this machine. Without it, or `host`, only loopback is used."""
-    host: str | None = None
-    """This machine's name or address, for when the nodes' interfaces have other names."""
-    tls: bool | None = None
-    """Encrypt with one-off certificates. The default is true beyond loopback."""
-    wait: Annotated[float, Field(gt=0)] = 3600.0
-    """The seconds to wait for a job to start."""
-    logs: str = "geesim-jobs"
-    """A folder that the nodes share, for the jobs' output and the certificates."""
-    python: str = sys.executable
-    directives: list[str] = Field(default=[])
-    """Further lines for the batch system, without their prefix."""
-    prologue: list[str] = Field(default=[])
-    """Shell commands to run before the workers start."""
+    def __init__(self, jobs: Jobs, name: str, address: str, private: Path, certificates: Sequence[str]) -> None:
+        self.settings, self.name, self.address = jobs, name, address
+        self.private, self.certificates = private, certificates
+        self.jobs: list[Job] = []
+        self._numbers, self._began = itertools.count(1), time.time()
+        self._looked, self._paused_until = time.monotonic(), 0.0
 
-    @field_validator("memory", "queue", "account", "interface", "host", "logs")
-    @classmethod
-    def _one_word(cls, value: str) -> str:
-        # The batch systems do not agree on quoting, so whatever would need it is refused.
-        value = re.sub(r"(?<=\d) (?=[A-Za-z]+$)", "", value)
-        if not re.fullmatch(r"\w[\w.,:@+/-]*|[/.][\w.,:@+/-]*", value):
-            raise ValueError(f"{value!r} goes into a job script, so it may hold only letters, digits and _.,:@+/-")
-        return value
+    def tend(self, workers: Collection[str], seconds_left: float) -> None:
+        """Drop the jobs that are over, given the names of the `workers`, and submit as many as the work calls for."""
+        now, present = time.monotonic(), {name.partition("-")[0] for name in workers}
+        if now - self._looked > QUEUE_SECONDS:
+            self._look_at_queue()
+        for job in list(self.jobs):
+            if job.name in present:
+                job.seen = now
+            elif job.ended.exists() or job.unlisted > 1 or (job.seen and now - job.seen > RESTART_SECONDS):
+                self.jobs.remove(job)
+                if job.seen:
+                    self._cancel([job])
+                else:
+                    self._fail(f"the job {job.id} ended before its workers connected. {self._end_of_log(job)}", present)
+        wanted = min(self.settings.jobs, 1 + int(seconds_left / (WORTH_A_JOB * self.settings.cores)))
+        for _ in range(min(wanted - len(self.jobs), 10)):
+            if now >= self._paused_until or not self.jobs:
+                self._submit()
 
-    @field_validator("walltime")
-    @classmethod
-    def _clock(cls, value: str) -> str:
-        if not re.fullmatch(r"\d+:[0-5]\d:[0-5]\d", value) or _seconds(value) < 60:
-            raise ValueError(f"{value!r} should be hours:minutes:seconds, such as '02:00:00', and at least a minute.")
-        return value
+    def close(self) -> None:
+        self._cancel(self.jobs)
+        self.jobs = []
 
-    @field_validator("directives")
-    @classmethod
-    def _single_lines(cls, lines: list[str]) -> list[str]:
-        if any(not line.isprintable() for line in lines):
-            raise ValueError("each directive must be one line; shell commands belong in `prologue`.")
-        return lines
+    def _submit(self) -> None:
+        name = f"job{next(self._numbers)}"
+        ended, path, job_class = self.private / f"{name}.ended", self.private / "job.sh", self.settings.job_class()
+        script = self.settings.script(self.name, self.address, name, self.certificates, ended)
+        path.write_text(script, encoding="utf-8")
+        command = shlex.split(job_class.submit_command)
+        # bsub reads the directives only of a script that comes on its standard input.
+        done = _call(command, script) if self.settings.system == "lsf" else _call([*command, str(path)])
+        if done.returncode or not (found := re.search(job_class.job_id_regexp, done.stdout)):
+            said = " ".join(f"{done.stderr} {done.stdout}".split()).rstrip(".") or "it gave no reason"
+            self._fail(f"the batch system refused the job: {said}. See the script with --dry-run.", self.jobs)
+        else:
+            self.jobs.append(Job(name, found["job_id"], ended))
 
-    @classmethod
-    def load(cls, path: Path) -> "Jobs":
-        table = read_toml(path)
-        with located(str(path)):
-            jobs = cls.parse(table)
-            if jobs.interface and jobs.host:
-                raise InputError("give `interface` or `host`, not both.")
-        return jobs
+    def _fail(self, message: str, others: Collection[Any]) -> None:
+        """A bad node, or a limit on the number of jobs, need not end a run that `others` keep going."""
+        if not others:
+            raise RunError(message)
+        warnings.warn(message, StudyWarning, stacklevel=2)
+        self._paused_until = time.monotonic() + PAUSE_SECONDS
 
-    @property
-    def advice(self) -> str:
-        reach = (
-            ""
-            if self.interface or self.host
-            else " Other machines cannot reach it until you set `interface` or `host`."
-        )
-        return f"See the queue and the logs in {self.logs}, or raise `wait`.{reach}"
+    def _look_at_queue(self) -> None:
+        """A job that is killed, or that cannot write to the logs, leaves no sign but its absence."""
+        self._looked = time.monotonic()
+        if waiting := [job for job in self.jobs if job.seen is None]:
+            listing = _call([*_LISTINGS[self.settings.system].split(), getpass.getuser()])
+            listed = re.findall(r"(?m)^\s*(\d+)", listing.stdout)
+            for job in waiting:
+                job.unlisted = 0 if listing.returncode or job.id in listed else job.unlisted + 1
 
-    def script(self, name: str) -> str:
-        """The job script, as it would be submitted but for the scheduler's address and the certificates."""
-        with self._input_errors():
-            arguments = self._arguments(name) | {"log_directory": None}
-            job = self._cluster_class().job_cls(scheduler="SCHEDULER-ADDRESS", name="WORKER", **arguments)
-            return str(job.job_script())
+    def _cancel(self, jobs: Sequence[Job]) -> None:
+        if ids := [job.id for job in jobs if not job.ended.exists()]:
+            _call([*shlex.split(self.settings.job_class().cancel_command), *ids])
 
-    @contextmanager
-    def start(self, name: str) -> Iterator[Any]:
-        """A cluster that grows to `jobs` while there is work, and replaces each job that retires."""
-        cluster_class = self._cluster_class()
-        if not shutil.which(command := cluster_class.job_cls.submit_command.split()[0]):
-            raise InputError(f"the command '{command}' is not on this machine; run on a login node, or try --dry-run.")
-        scheduler = {"interface": self.interface} if self.interface else {"host": self.host or LOOPBACK}
-        encrypted = self.tls if self.tls is not None else bool(self.interface or self.host)
-        with self._input_errors():
-            Path(self.logs).mkdir(parents=True, exist_ok=True)
-            cluster = cluster_class(
-                scheduler_options=scheduler | {"dashboard_address": f"{LOOPBACK}:0", "dashboard": False},
-                security=encrypted or None,
-                shared_temp_directory=str(Path(self.logs).resolve()),
-                **self._arguments(name),
-            )
-        try:
-            self._submit_first(cluster)
-            cluster.adapt(minimum_jobs=1, maximum_jobs=self.jobs, target_duration="2s", wait_count=10)
-            yield cluster
-        finally:
-            with suppress(Exception):
-                cluster.close()
-
-    def _submit_first(self, cluster: Any) -> None:
-        """Adaptive scaling only logs a refused job, so the first is submitted here, where a refusal can be told."""
-
-        async def submit() -> None:
-            cluster.worker_spec.update(cluster.new_worker_spec())
-            await cluster._correct_state()
-
-        try:
-            cluster.sync(submit)
-        except (RuntimeError, ValueError) as error:
-            said = " ".join(str(error).split("stderr:")[-1].split())
-            raise RunError(f"the batch system refused the job: {said}. See the script with --dry-run.") from None
-
-    def _arguments(self, name: str) -> dict[str, Any]:
-        seconds = _seconds(self.walltime)
-        # A job killed at its limit counts against the task that it held, so workers leave before that.
-        margin = min(0.2 * seconds, 300)
-        worker = [
-            "--lifetime",
-            f"{seconds - margin:.0f}s",
-            "--lifetime-stagger",
-            f"{margin / 4:.0f}s",
-            "--no-dashboard",
+    def _end_of_log(self, job: Job) -> str:
+        logs = [
+            path
+            for path in sorted(Path(self.settings.logs).iterdir(), reverse=True)  # the errors come last
+            if re.search(rf"(?<!\d){job.id}(?!\d)", path.name) and path.is_file()
+            if path.stat().st_mtime > self._began - 60
         ]
-        worker += ["--dashboard-address", f"{LOOPBACK}:0"] + (
-            [] if self.interface or self.host else ["--host", LOOPBACK]
+        lines = [line for path in logs for line in path.read_text("utf-8", "replace").splitlines() if line.strip()]
+        if not lines:
+            return f"It left no log in {self.settings.logs}, which the nodes must share. {self.settings.advice}"
+        return f"Its log in {self.settings.logs} ends:\n" + "\n".join(f"  {line[:300]}" for line in lines[-12:])
+
+
+def _call(command: list[str], given: str = "") -> subprocess.CompletedProcess[str]:
+    try:
+        return subprocess.run(
+            command, input=given, capture_output=True, encoding="utf-8", errors="replace", timeout=120, check=False
         )
-        minutes = math.ceil(seconds / 60)
-        arguments = {
-            "job_name": "geesim-" + re.sub(r"[^A-Za-z0-9_-]+", "_", name)[:40],
-            "cores": self.cores,
-            "processes": self.cores,
-            "memory": self.memory,
-            "walltime": f"{minutes // 60}:{minutes % 60:02d}" if self.system == "lsf" else self.walltime,
-            "queue": self.queue,
-            "project" if self.system in ("sge", "lsf") else "account": self.account,
-            "interface": self.interface,
-            "python": shlex.quote(self.python),
-            "log_directory": self.logs,
-            "worker_extra_args": worker,
-            "job_extra_directives": self.directives,
-            "job_script_prologue": self.prologue,
-        }
-        return arguments | ({"use_stdin": True} if self.system == "lsf" else {})
-
-    def _cluster_class(self) -> Any:
-        try:
-            import dask_jobqueue
-        except ImportError:
-            raise InputError(
-                "a cluster file needs dask-jobqueue; install geesim with its extra, as in `pip install '.[cluster]'`."
-            ) from None
-        return getattr(dask_jobqueue, _SYSTEMS[self.system])
-
-    @contextmanager
-    def _input_errors(self) -> Iterator[None]:
-        try:
-            yield
-        except InputError:
-            raise
-        except (ValueError, RuntimeError, OSError) as error:
-            raise InputError(
-                f"the cluster file cannot be used: {str(error.__cause__ or error).splitlines()[0]}"
-            ) from None
+    except (OSError, subprocess.TimeoutExpired) as error:
+        return subprocess.CompletedProcess(command, 1, "", str(error))
 
 
-def _seconds(walltime: str) -> int:
-    hours, minutes, seconds = map(int, walltime.split(":"))
-    return 3600 * hours + 60 * minutes + seconds
+@contextmanager
+def launch(jobs: Jobs, name: str) -> Iterator[tuple[Any, Fleet]]:
+    """A scheduler in this process, and a fleet for it that has no job yet."""
+    from distributed import LocalCluster, Security
+
+    if not shutil.which(command := jobs.job_class().submit_command.split()[0]):
+        raise InputError(f"the command '{command}' is not on this machine; run on a login node, or try --dry-run.")
+    with ExitStack() as stack:
+        with jobs.input_errors():
+            Path(jobs.logs).mkdir(parents=True, exist_ok=True)
+            folder = tempfile.TemporaryDirectory(prefix=".run-", dir=jobs.logs, ignore_cleanup_errors=True)
+            private = Path(stack.enter_context(folder)).resolve()
+            security = Security.temporary() if jobs.encrypted else None
+            cluster = LocalCluster(
+                n_workers=0,
+                **({"interface": jobs.interface} if jobs.interface else {"host": jobs.host or LOOPBACK}),
+                protocol="tls://" if security else "tcp://",
+                security=security,
+                dashboard_address=f"{LOOPBACK}:0",
+                scheduler_kwargs={"dashboard": False},
+                silence_logs=False,
+            )
+        stack.callback(_close, cluster)
+        fleet = Fleet(jobs, name, cluster.scheduler_address, private, list(_certificates(security, private)))
+        stack.callback(fleet.close)
+        yield cluster, fleet
+
+
+def _close(cluster: Any) -> None:
+    with suppress(Exception):
+        cluster.close(timeout=10)
+
+
+def _certificates(security: Any, folder: Path) -> Iterator[str]:
+    """A worker's options for TLS. Only its owner can enter the `folder` that their files are written to."""
+    for kind in ("ca_file", "cert", "key") if security else ():
+        (path := folder / f"{kind}.pem").write_text(security.get_tls_config_for_role("worker")[kind], encoding="ascii")
+        yield from (f"--tls-{kind.replace('_', '-')}", str(path))

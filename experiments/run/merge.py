@@ -10,6 +10,7 @@ from geesim.experiments.run.plan import Plan, Shard, changed_plugins, difference
 from geesim.experiments.run.runner import discard_derived, opened
 from geesim.results.blocks import gaps
 from geesim.results.manifest import FILE, Manifest
+from geesim.results.parquet import read_blocks
 from geesim.results.store import Store
 
 
@@ -24,9 +25,10 @@ def merge(sources: Sequence[Path], folder: Path) -> tuple[Store, str | None]:
         discard_derived(folder)
         for source, manifest in manifests.items():
             shard = Store(source, manifest)
-            for entry in shard.entries():
-                for span in gaps((entry.start, entry.stop), store.spans(entry.scenario, entry.estimator)):
-                    store.add([shard.read_block(entry).cut(*span)])
+            entries = [entry for scenario in manifest.scenarios for entry in shard.entries(scenario)]
+            for block in read_blocks(sorted(entries, key=lambda entry: (entry.path, entry.row_group))):
+                lacking = gaps((block.start, block.stop), store.spans(block.scenario, block.estimator))
+                store.add(block.cut(*span) for span in lacking)
             store.flush()
     if not (pieces := missing_work(store, None)):
         return store, None

@@ -3,7 +3,7 @@
 import itertools
 import platform
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from importlib import metadata
 from typing import Any
@@ -20,6 +20,7 @@ from geesim.results.manifest import Manifest, ScenarioEntry
 from geesim.results.store import Store
 
 _PACKAGES = ("numpy", "scipy", "pandas", "pyarrow", "numba", "formulaic", "dask", "distributed")
+_NONE: dict[str, Any] = {"estimands": {}, "tests": {}}
 
 
 @dataclass(frozen=True)
@@ -134,13 +135,27 @@ def _changes(stored: Manifest, new: Manifest, position: dict[Any, int]) -> Itera
             continue
         now = new.scenarios[position[_key(old)]]
         kept = {label: options for label, options in now.settings["estimators"].items() if label in old.estimators}
-        changed = list(differences(old.simulated, now.simulated | {"estimators": kept}))
+        stated = now.simulated | {"estimators": kept}
+        stated |= {key: _for(kept, stated[key]) for key in ("estimands", "tests") if key in stated}
+        changed = list(differences(_NONE | old.simulated, _NONE | stated))
         yield from changed
         if not changed and stored.seed == new.seed and len(kept) < len(now.estimators) and old.digest != now.digest:
             yield (
                 f"this installation draws other data than geesim {stored.versions['geesim']} with numpy "
                 f"{stored.versions['numpy']} did, so a new estimator would not see the stored replicates"
             )
+
+
+def _for(labels: Collection[str], tables: dict[str, Any]) -> dict[str, Any]:
+    """Estimands or tests, as far as they concern these estimators."""
+    lists = {
+        name: [label for label in own.get("estimators", labels) if label in labels] for name, own in tables.items()
+    }
+    return {
+        name: own | {"estimators": lists[name]} if "estimators" in own else own
+        for name, own in tables.items()
+        if lists[name]
+    }
 
 
 def changed_plugins(stored: Manifest, new: Manifest) -> Iterator[str]:

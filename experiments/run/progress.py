@@ -1,5 +1,6 @@
 """Progress on standard error, and stopping on a signal."""
 
+import importlib.util
 import signal
 import sys
 import threading
@@ -48,10 +49,10 @@ class Signals:
 
 @contextmanager
 def progress_bar(name: str, total: int, *, quiet: bool, unit: str = "fits") -> Iterator[Callable[[int], None]]:
-    """Gives a function that counts finished fits. A log file gets a line now and then in place of the bar."""
+    """Gives a function that counts finished fits. A log, or a notebook without widgets, gets lines and no bar."""
     if quiet or not total:
         yield lambda fits: None
-    elif sys.stderr.isatty() or "ipykernel" in sys.modules:
+    elif importlib.util.find_spec("ipywidgets") if "ipykernel" in sys.modules else sys.stderr.isatty():
         from rich import progress
         from rich.console import Console
 

@@ -1,25 +1,25 @@
-"""Running a plan into a folder. Workers return arrays; only this process writes."""
+"""Running a plan into a folder. Only this process writes there."""
 
-import queue
-import uuid
+import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from geesim.core.allocator import keep_freed_memory
-from geesim.core.errors import GeesimError, InputError, RunError, StudyWarning, located
+from geesim.core.errors import InputError, RunError, StudyWarning, located
 from geesim.experiments.run import tasks
+from geesim.experiments.run.dispatch import Dispatch
 from geesim.experiments.run.first_release import is_first_release, load_manifest, refuse_to_extend
 from geesim.experiments.run.plan import Plan, Shard, extend, missing_work
 from geesim.experiments.run.progress import Signals, Stopped, progress_bar
 from geesim.experiments.run.tasks import Outcome, Piece, Queue
 from geesim.experiments.run.workers import Workers
 from geesim.experiments.study.study import Specification
+from geesim.results.files import remove_file
+from geesim.results.lock import lock
 from geesim.results.manifest import FILE
-from geesim.results.store import Store, lock
+from geesim.results.store import Store
 
 # What is made from the replicates, and would mislead if it outlived a change to them.
 DERIVED = ("summary.csv", "failures.csv", "comparison.csv", "report.html")
@@ -27,7 +27,7 @@ DERIVED = ("summary.csv", "failures.csv", "comparison.csv", "report.html")
 
 def discard_derived(folder: Path) -> None:
     for name in DERIVED:
-        (folder / name).unlink(missing_ok=True)
+        remove_file(folder / name)
 
 
 @contextmanager
@@ -77,6 +77,8 @@ def complete(plan: Plan, store: Store, workers: Workers, shard: Shard | None = N
         def keep(task: Sequence[Piece], outcome: Outcome) -> None:
             with signals.held():
                 store.add(outcome.blocks)
+                if outcome.file:
+                    store.write(outcome.file)
             waiting.learn(task, outcome)
             count(sum(piece.fits for piece in task))
             signals.check()
@@ -86,7 +88,7 @@ def complete(plan: Plan, store: Store, workers: Workers, shard: Shard | None = N
                 task = waiting.take()
                 keep(task, tasks.work(_arguments(plan, task), tasks.signature()))
             if waiting:
-                lost = _on_dask(plan, waiting, workers, keep, lambda: keep([], Outcome([], [])))
+                lost = _on_dask(plan, store, waiting, workers, keep)
         except Stopped:
             raise RunError(
                 f"stopped. The finished replicates are in {store.folder}; run the same command to resume."
@@ -106,78 +108,29 @@ def _arguments(plan: Plan, task: Sequence[Piece]) -> list[tuple[Specification, P
     return [(plan.specifications[piece.scenario], piece) for piece in task]
 
 
-class _Parcel:
-    """Dask looks inside lists and dataclasses for futures, which is slow and finds none here."""
-
-    def __init__(self, arguments: list[tuple[Specification, Piece]], own_worker: bool) -> None:
-        self.arguments, self.signature, self.own_worker = arguments, tasks.signature(), own_worker
-
-
-def _work(parcel: _Parcel) -> Outcome:
-    if parcel.own_worker:
-        keep_freed_memory()
-    return tasks.work(parcel.arguments, parcel.signature)
-
-
 def _on_dask(
-    plan: Plan,
-    waiting: Queue,
-    workers: Workers,
-    keep: Callable[[Sequence[Piece], Outcome], None],
-    idle: Callable[[], None],
+    plan: Plan, store: Store, waiting: Queue, workers: Workers, keep: Callable[[Sequence[Piece], Outcome], None]
 ) -> list[Piece]:
-    """Keep a bounded window of tasks in flight, and release each result once it is kept. Returns the pieces lost."""
-    from distributed import KilledWorker
-
-    finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    flying: dict[str, tuple[Any, list[Piece]]] = {}
+    """Returns the pieces that were lost."""
     blamed: set[int] = set()
     lost: list[Piece] = []
-    try:
+    began, counted, left = time.monotonic(), -1.0, 0.0
+    with Dispatch[list[Piece]](workers) as flying:
         while waiting or flying:
-            workers.watch()
-            while waiting and len(flying) < workers.window:
-                # Tasks shrink towards the end, so that the workers finish together.
-                task = waiting.take(
-                    tasks.SECONDS
-                    if len(waiting.pieces) > 200
-                    else min(tasks.SECONDS, max(0.25, waiting.seconds / workers.window))
-                )
-                key = f"geesim-{uuid.uuid4().hex}"
-                with workers.connection_errors():
-                    future = workers.client.submit(_work, _Parcel(_arguments(plan, task), workers.are_ours), key=key)
-                flying[key] = future, task
-                future.add_done_callback(lambda done: finished.put(done.key))
-            try:
-                key = finished.get(timeout=0.5)
-            except queue.Empty:
-                idle()
-                continue
-            future, task = flying[key]
-            try:
-                outcome = future.result(timeout=2 if future.status != "finished" else 60)
-            except TimeoutError:  # its worker died with the result, and the task runs again elsewhere
-                future.add_done_callback(lambda done: finished.put(done.key))
-                continue
-            except KilledWorker:  # the task may have been a bystander, so each scenario has one more chance
-                scenarios = {piece.scenario for piece in task}
-                (lost if scenarios <= blamed else waiting.pieces).extend(task)
-                blamed |= scenarios
-            except GeesimError:
-                raise
-            except Exception as error:
-                if future.status == "cancelled":
-                    raise RunError(
-                        "the Dask scheduler was lost, or dropped the work. Run the same command to resume."
-                    ) from None
-                raise RunError(
-                    f"a worker raised {type(error).__name__}: {error}. Try --workers 1 to see more."
-                ) from error
-            else:
-                keep(task, outcome)
-            flying.pop(key)[0].release()
-    finally:
-        with suppress(Exception):
-            for future, _ in flying.values():
-                future.release()
+            if (now := time.monotonic()) - counted > 0.25:
+                counted, left = now, waiting.seconds
+            workers.watch(left)
+            seconds = tasks.length(workers.roll.threads, now - began, left / workers.window, workers.longest_task)
+            while waiting and flying.has_room:
+                task = waiting.take(seconds)
+                columns = store.columns([piece.scenario for piece in task])
+                flying.submit(task, tasks.work, _arguments(plan, task), tasks.signature(), columns)
+            for task, outcome in flying.finished():
+                if outcome:
+                    keep(task, outcome)
+                else:  # the task may have been a bystander, so each scenario has one more chance
+                    scenarios = {piece.scenario for piece in task}
+                    (lost if scenarios <= blamed else waiting.pieces).extend(task)
+                    blamed |= scenarios
+            keep([], Outcome([], []))  # blocks that have waited long enough are written, and a signal is noticed
     return lost

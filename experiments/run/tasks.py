@@ -1,4 +1,4 @@
-"""Tasks: about a second's worth of replicates, as a pure function of plain data."""
+"""Tasks: a few seconds' worth of replicates, as a pure function of plain data."""
 
 import functools
 import time
@@ -14,9 +14,12 @@ from geesim.core.version import VERSION
 from geesim.experiments.scenario.scenario import Scenario, prepared
 from geesim.experiments.study.study import Specification
 from geesim.results.blocks import Block
+from geesim.results.parquet import Columns, Encoded
 
-SECONDS = 1.0
-MOST_REPLICATES = 100_000
+SECONDS, LONGEST = 1.0, 20.0
+TRIAL_SECONDS = 0.05  # by a guess, which may be twenty times too low
+MOST_ROWS = 2_000_000
+WORTH_A_FILE = 50_000  # rows; the client gathers smaller blocks into files itself
 
 
 @dataclass(frozen=True)
@@ -35,26 +38,43 @@ class Piece:
 
 @dataclass
 class Cost:
-    """The `seconds` for one fit of a scenario, guessed until `measured`. Pieces are whole multiples of `step`."""
+    """The `seconds` for one fit of a scenario: a guess, until a task has given the `latest` measurement.
+
+    A replicate has `rows` results. Pieces end at multiples of `step`, unless one step would take too long.
+    """
 
     seconds: float
     step: int
-    measured: bool = False
+    rows: int
+    latest: float | None = None
 
     @classmethod
     def guess(cls, scenario: Scenario) -> "Cost":
-        slow = [seconds for analysis in scenario.analyses.values() if (seconds := analysis.fitter.seconds)]
+        analyses = scenario.analyses.values()
+        rows = sum(max(len(own.results), 1) * len(own.fitter.options.covariance) for own in analyses)
+        slow = [seconds for analysis in analyses if (seconds := analysis.fitter.seconds)]
         if slow or scenario.settings.outcome.function:
-            return cls(max(slow, default=0.05), 1)
-        return cls(5e-6 + 6e-8 * scenario.numbers / len(scenario.analyses), scenario.batch)
+            return cls(max(slow, default=TRIAL_SECONDS), 1, rows)
+        return cls(5e-6 + 6e-8 * scenario.numbers / len(analyses), scenario.batch, rows)
+
+    def affordable(self, seconds: float, estimators: int) -> tuple[int, int]:
+        """The replicates that fit into `seconds`, and the step to cut them at."""
+        each = (self.latest or self.seconds) * estimators
+        if self.latest is None:
+            seconds = min(seconds, 4 * TRIAL_SECONDS if self.step > 1 else TRIAL_SECONDS)
+        count = min(int(seconds / each), MOST_ROWS // self.rows)
+        if self.latest is None and self.step * each > seconds:
+            return max(1, int(TRIAL_SECONDS / each)), 1
+        return count, 1 if self.step * each > 2 * max(seconds, SECONDS) else self.step
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A task's blocks, and the seconds that each of its pieces took."""
+    """A task's `blocks`, or the `file` that holds them, and the seconds that each of its pieces took."""
 
     blocks: list[Block]
     seconds: list[float]
+    file: Encoded | None = None
 
 
 def signature() -> str:
@@ -62,7 +82,8 @@ def signature() -> str:
     return f"geesim {VERSION} with numpy {np.__version__}"
 
 
-def work(pieces: Sequence[tuple[Specification, Piece]], expected: str) -> Outcome:
+def work(pieces: Sequence[tuple[Specification, Piece]], expected: str, columns: Columns | None = None) -> Outcome:
+    """With the run's `columns`, many results come back as a file, which the client need only write."""
     if signature() != expected:
         raise RunError(f"a worker has {signature()}, and this machine {expected}; install the same versions on both.")
     outcome = Outcome([], [])
@@ -71,7 +92,18 @@ def work(pieces: Sequence[tuple[Specification, Piece]], expected: str) -> Outcom
             scenario, began = prepared(specification), time.perf_counter()
             outcome.blocks.extend(scenario.simulate(piece.labels, piece.start, piece.stop))
             outcome.seconds.append(time.perf_counter() - began)
+    if columns and sum(block.se.size for block in outcome.blocks) >= WORTH_A_FILE:
+        return Outcome([], outcome.seconds, columns.encode(outcome.blocks))
     return outcome
+
+
+def length(workers: int, elapsed: float, left: float, longest: float) -> float:
+    """The seconds of a task, when the run has gone on for `elapsed` and each task in flight has `left` still to come.
+
+    The client pays for each task, so tasks grow with the workers. But the first are short, so that something is stored
+    soon, and so are the last, so that the workers finish together.
+    """
+    return max(0.25, min(left, max(SECONDS, min(workers / 4, LONGEST, elapsed / 2, longest))))
 
 
 @functools.cache
@@ -94,24 +126,28 @@ class Queue:
 
     def take(self, seconds: float = SECONDS) -> list[Piece]:
         task: list[Piece] = []
-        while self.pieces and len(task) < 50:
+        rows = 0
+        while self.pieces and len(task) < 50 and rows < MOST_ROWS / 2:
             piece = self.pieces[0]
             cost = self.costs[piece.scenario]
-            affordable = min(int(seconds / (cost.seconds * len(piece.labels))), MOST_REPLICATES)
+            affordable, step = cost.affordable(max(seconds, 0), len(piece.labels))
             if task and affordable < piece.stop - piece.start:
                 break
             self.pieces.popleft()
-            stop = (piece.start + max(affordable, cost.step)) // cost.step * cost.step
+            stop = (piece.start + max(affordable, step)) // step * step
             if stop < piece.stop and affordable < piece.stop - piece.start:
                 self.pieces.appendleft(replace(piece, start=stop))
-                piece = replace(piece, stop=stop)
+                task.append(replace(piece, stop=stop))
+                break
             task.append(piece)
-            seconds -= piece.fits * cost.seconds
+            # A guess counts fourfold, so that a task of many untried scenarios is short too.
+            seconds -= piece.fits * (cost.latest or 4 * cost.seconds)
+            rows += (piece.stop - piece.start) * cost.rows
         return task
 
     def learn(self, task: Sequence[Piece], outcome: Outcome) -> None:
         for piece, seconds in zip(task, outcome.seconds, strict=True):
             cost = self.costs[piece.scenario]
-            # A first task also pays for compiling, so the estimate may fall at once but rises only fourfold.
-            now = seconds / piece.fits
-            cost.seconds, cost.measured = (now if cost.step == 1 else min(now, 4 * cost.seconds)), True
+            # A first task also pays for compiling, so the estimate of the whole rises only fourfold at a time.
+            cost.latest = max(seconds / piece.fits, 1e-9)
+            cost.seconds = cost.latest if cost.step == 1 else min(cost.latest, 4 * cost.seconds)

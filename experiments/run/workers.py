@@ -13,7 +13,10 @@ from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any
 
-from geesim.core.errors import InputError, RunError, choose
+from geesim.core.errors import InputError, RunError, StudyWarning, choose
+from geesim.experiments.run.batch_jobs import Fleet, launch
+from geesim.experiments.run.cluster_file import Jobs
+from geesim.experiments.run.roll_call import RollCall, roll_call
 
 # With the default number of workers, a study with less work left than this is not worth the start of a cluster.
 WORTH_A_CLUSTER = 6.0
@@ -22,13 +25,22 @@ WAIT_SECONDS = 30.0
 MOST_WORKERS = 1024
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+# A scheduler of ours shares its process with the client, so its monitors are kept quiet.
+_RESTRAINED: dict[str, Any] = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.system-monitor.interval": "10s",
+    "distributed.admin.tick.interval": "1s",
+    "distributed.scheduler.work-stealing-interval": "1s",
+    "distributed.scheduler.http.routes": [],
+}
 
 
 @dataclass(frozen=True)
 class Placement:
     """At most one of a number of local `workers`, a `scheduler` address, a `cluster` file and a Dask `client`.
 
-    `wait` bounds the seconds without any worker. `tls` holds the CA file, the certificate and the key.
+    `wait` bounds the seconds in which no worker works. `tls` holds the CA file, the certificate and the key.
     """
 
     workers: int | None = None
@@ -71,14 +83,10 @@ class Workers(ExitStack):
         self.client: Any = None
         self.patience = placement.wait if placement.wait is not None else WAIT_SECONDS
         self.advice = "Start some with `dask worker`, or allow longer with --wait."
-        self.ceiling = 0  # the workers that an adaptive cluster may grow to
-        self._alone_since: float | None = None
-        self._counted, self._count = -1.0, 0
-        self._jobs = None
-        if placement.cluster:
-            from geesim.experiments.run.batch_jobs import Jobs
-
-            self._jobs = Jobs.load(Path(placement.cluster))
+        self.roll = RollCall()
+        self._jobs = Jobs.load(Path(placement.cluster)) if placement.cluster else None
+        self._fleet: Fleet | None = None
+        self._called = self._progressed = self._worked = -1.0
 
     def engage(self, seconds_left: float) -> bool:
         """Whether tasks go to Dask, given the work that is left."""
@@ -97,24 +105,38 @@ class Workers(ExitStack):
 
     @property
     def window(self) -> int:
-        """The tasks to keep in flight. An adaptive cluster grows only if it sees a backlog."""
-        return max(2 * self._count + 1, 6 * self.ceiling)
+        """The tasks to keep in flight."""
+        return 2 * self.roll.threads + 1
 
-    def watch(self) -> None:
-        """Count the workers about once a second, and give up if there have been none for too long."""
-        now = time.monotonic()
-        if now - self._counted < 1:
+    @property
+    def longest_task(self) -> float:
+        """In seconds. A job that retires drops the task that it holds."""
+        return self._jobs.seconds / 30 if self._jobs else float("inf")
+
+    def made_progress(self) -> None:
+        self._progressed = self._worked = time.monotonic()
+
+    def watch(self, seconds_left: float) -> None:
+        """Call the roll about once a second, tend the batch jobs, and tell why if nothing is getting done."""
+        if time.monotonic() - self._called < 1:
             return
         with self.connection_errors():
             if self.client.status != "running":
                 raise OSError("the connection closed")
-            self._count, self._counted = sum(self.client.nthreads().values()), now
-        self._alone_since = None if self._count else self._alone_since or now
-        if self._alone_since is not None and now - self._alone_since >= self.patience:
-            raise RunError(
-                f"the scheduler at {self.client.scheduler.address} had no workers for {self.patience:g} s. "
-                f"{self.advice}"
-            )
+            before, self.roll = self.roll, self.client.run_on_scheduler(roll_call)
+        if self._fleet:
+            self._fleet.tend(self.roll.names, seconds_left)
+        self._called = now = time.monotonic()
+        if self.roll.busy:
+            self._worked = now
+            if not before.names:  # the time in the queue is not held against the first workers
+                self._progressed = now
+        if not self.roll.busy and now - self._worked >= self.patience:
+            why, advice = self.roll.why_idle(self.patience), "" if self.roll.names else f" {self.advice}"
+            raise RunError(f"the scheduler at {self.client.scheduler.address} {why}{advice}")
+        if self.roll.busy and now - self._progressed >= max(self.patience, 2):
+            self._progressed = now
+            warnings.warn(self.roll.why_slow(self.patience), StudyWarning, stacklevel=2)
 
     @contextmanager
     def connection_errors(self) -> Iterator[None]:
@@ -130,12 +152,14 @@ class Workers(ExitStack):
         if placement.client is not None:
             self.client = placement.client
         elif self._jobs:
+            import dask
             from distributed import Client
 
-            cluster = self.enter_context(self._jobs.start(self.name))
-            self.client = self.enter_context(Client(cluster, set_as_default=False))
+            self.enter_context(dask.config.set(_RESTRAINED))
+            cluster, self._fleet = self.enter_context(launch(self._jobs, self.name))
+            self.client = self.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
             self.patience = self._jobs.wait if placement.wait is None else placement.wait
-            self.ceiling, self.advice = self._jobs.jobs * self._jobs.cores, self._jobs.advice
+            self.advice = self._jobs.advice
         else:
             self.client = self.enter_context(_reach(placement))
         _require_same_versions(self.client)
@@ -144,15 +168,8 @@ class Workers(ExitStack):
         import dask
         from distributed import Client, LocalCluster
 
-        settings = {
+        settings: dict[str, Any] = _RESTRAINED | {
             "distributed.nanny.pre-spawn-environ": _ONE_THREAD | {"MALLOC_TRIM_THRESHOLD_": str(2**27)},
-            "distributed.worker.profile.enabled": False,
-            "distributed.admin.system-monitor.gil.enabled": False,
-            # The scheduler and its monitors share the cores with the workers.
-            "distributed.admin.system-monitor.interval": "10s",
-            "distributed.admin.tick.interval": "1s",
-            "distributed.scheduler.work-stealing-interval": "1s",
-            "distributed.scheduler.http.routes": [],
             "distributed.worker.http.routes": [],
             "distributed.scheduler.worker-ttl": None,
         }
@@ -168,7 +185,7 @@ class Workers(ExitStack):
             silence_logs=logging.CRITICAL,
         )
         self.callback(_close, cluster)
-        self.client = self.enter_context(Client(cluster, set_as_default=False))
+        self.client = self.enter_context(Client(cluster, set_as_default=False, direct_to_workers=True))
         self.client.run(_ignore_interrupts)
         self.advice = "They may be dying as they start; try --workers 1 to see why."
 

@@ -212,7 +212,7 @@ class Scenario:
         for name, test in settings.tests.items():
             unable = {label: own.untested[name] for label, own in analyses.items() if name in own.untested}
             if unable and (test.estimators or len(unable) == len(analyses)):
-                label, reason = next(iter(unable.items()))
+                label, reason = max(unable.items(), key=lambda item: analyses[item[0]].foreseen)
                 raise InputError(f"tests.{name}: for {label}, {reason}")
         if not all(analysis.foreseen for analysis in analyses.values()):
             return

@@ -13,7 +13,7 @@ from geesim.core.errors import InputError
 from geesim.core.status import REASONS, Status
 from geesim.core.truth import Truth
 from geesim.estimators import METHODS, BatchResult, Fitter, MethodSettings
-from geesim.results.blocks import NO_PARAMETER
+from geesim.results.blocks import DEGREES, NO_PARAMETER
 
 # One replicate's estimate, standard error and degrees of freedom by parameter, or the reason why it has none.
 Reported = dict[str, tuple[float, float, float]] | str
@@ -111,6 +111,7 @@ class PlugIn(Fitter):
                 raise TypeError("the function must return a DataFrame with the columns parameter, estimate and se")
             if table["parameter"].duplicated().any():
                 raise ValueError("the function returned a parameter twice")
+            table = table.rename(columns={} if "df" in table else {DEGREES: "df"})
             df = table["df"].astype(float) if "df" in table else [np.nan] * len(table)
             columns = table["parameter"], table["estimate"].astype(float), table["se"].astype(float), df
             return {str(name): _checked(*values) for name, *values in zip(*columns, strict=True)}
@@ -124,13 +125,12 @@ class PlugIn(Fitter):
             covariates = {name: np.concatenate([one.covariates[name] for one in rows]) for name in rows[0].covariates}
             covariates |= {name: np.array(levels)[covariates[name]] for name, levels in self.layout.categories.items()}
             found = self.function(np.concatenate([one.y for one in rows]), covariates, **self.options.options)
-            shapes = ((2, len(rows)), (3, len(rows)))
-            if not isinstance(found, Mapping) or any(np.shape(own) not in shapes for own in found.values()):
+            if not isinstance(found, Mapping) or any(np.shape(own[:2]) != (2, len(rows)) for own in found.values()):
                 raise TypeError(
                     "a batched function must return {parameter: (estimates, standard errors)}, "
                     "one of each for each replicate"
                 )
-            columns = {str(name): np.array(own, float).T.tolist() for name, own in found.items()}
+            columns = {str(name): np.array(np.broadcast_arrays(*own), float).T.tolist() for name, own in found.items()}
             return [{name: _checked(*own[r]) for name, own in columns.items()} for r in range(len(rows))]
         except (Exception, SystemExit) as error:
             if len(rows) == 1:

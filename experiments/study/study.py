@@ -235,4 +235,17 @@ def _applicable(tables: dict[str, Any], cell: grid.Cell, used: set[str]) -> dict
             used.update(options["when"])
             options = {key: value for key, value in options.items() if key != "when"}
         kept[label] = options
-    return tables | {"estimators": kept}
+    absent = [label for label in estimators if label not in kept]
+    lists = {key: _without(absent, tables[key]) for key in ("estimands", "tests") if isinstance(tables.get(key), dict)}
+    return tables | {"estimators": kept} | lists
+
+
+def _without(absent: list[str], tables: dict[str, Any]) -> dict[str, Any]:
+    """Estimands or tests, less the `absent` estimators that they list, and less those that list no other."""
+    kept = {}
+    for name, table in tables.items():
+        if not (isinstance(table, dict) and isinstance(listed := table.get("estimators"), list) and listed):
+            kept[name] = table
+        elif present := [label for label in listed if label not in absent]:
+            kept[name] = table | {"estimators": present}
+    return kept

@@ -17,6 +17,7 @@ from geesim.experiments.run.first_release import load_manifest, misreading, refu
 from geesim.experiments.run.mcse_goal import Goal
 from geesim.experiments.run.plan import Plan, Shard, make_plan, without_scenarios
 from geesim.experiments.run.runner import complete, opened
+from geesim.experiments.run.summaries import on_workers
 from geesim.experiments.run.workers import Placement, Workers
 from geesim.experiments.study.study import StudyLike, as_study
 from geesim.results.manifest import FILE
@@ -64,8 +65,8 @@ def run(
         Whether to show no progress.
     **where
         One of `workers`, a number of local processes; `scheduler`, an address, with `tls` = (CA file, certificate, key)
-        if it needs them; `cluster`, a cluster file; and `client`, a Dask Client. `wait` bounds the seconds to wait for
-        workers. By default all cores are used, unless the study would be done before they had started.
+        if it needs them; `cluster`, a cluster file; and `client`, a Dask Client. `wait` bounds the seconds in which
+        no worker works. By default all cores are used, unless the study would be done before they had started.
 
     Returns
     -------
@@ -178,9 +179,10 @@ def _carry_out(
         complete(plan, store, workers, shard, quiet=quiet)
         if goal:
             goal.reach(plan, store, workers, quiet=quiet)
+        parts = {} if shard else on_workers(store, workers)
         if last:
             workers.close()  # a batch job should not be held while the page is drawn
-        made = Report(store)
+        made = Report(store, made=parts)
         if not shard:
             made.write(page=report)
         return made
@@ -206,7 +208,7 @@ def job_script(cluster: Folder, name: str = "study") -> str:
     >>> "#SBATCH -J geesim-trial" in geesim.job_script("slurm.toml", "trial")
     True
     """
-    from geesim.experiments.run.batch_jobs import Jobs
+    from geesim.experiments.run.cluster_file import Jobs
 
     return Jobs.load(Path(cluster)).script(name)
 

@@ -1,5 +1,6 @@
 """The program `geesim`. Each command is a thin call to a public function, imported only when it runs."""
 
+import io
 import os
 import sys
 import warnings
@@ -48,8 +49,9 @@ def main(arguments: list[str] | None = None) -> None:
         os.environ.setdefault(name, "1")  # the matrices are small; the parallel work is Dask's
     if arguments is None:  # this process is the program, and not a user's that called `main`
         keep_freed_memory()
-    if reconfigure := getattr(sys.stdout, "reconfigure", None):
-        reconfigure(errors="replace")
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # a terminal keeps its own encoding, and a file or pipe gets UTF-8
+            stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")
     with warnings.catch_warnings():
         usual, told = warnings.showwarning, set[str]()
 

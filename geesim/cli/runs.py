@@ -18,7 +18,7 @@ WorkerCount = Annotated[
 Scheduler = Annotated[str | None, Option(metavar="ADDRESS", help="An existing Dask scheduler, tcp:// or tls://.")]
 ClusterFile = Annotated[Path | None, Option(metavar="FILE", help="A cluster file, for SLURM, PBS, SGE or LSF.")]
 DryRun = Annotated[bool, Option("--dry-run", help="With --cluster: print the job script and stop.")]
-Wait = Annotated[float | None, Option(metavar="SECONDS", help="How long to go on without any worker.")]
+Wait = Annotated[float | None, Option(metavar="SECONDS", help="How long to go on while no worker works.")]
 Pem = Annotated[str | None, Option(metavar="FILE", help="For a tls:// scheduler.")]
 NoReport = Annotated[bool, Option("--no-report", help="Write summary.csv but no tables, plots or page.")]
 

@@ -1,9 +1,11 @@
 """Tuning the allocator, in geesim's own processes only: the program and its workers."""
 
 import ctypes
+import functools
 import sys
 
 
+@functools.cache
 def keep_freed_memory() -> None:
     """Tell glibc to reuse freed arrays. By default it returns them to the system, and each new one faults in again."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):

@@ -80,6 +80,8 @@ def hypotheses(
     texts: Sequence[str], names: Sequence[str], groups: Mapping[str, Sequence[str]], aliases: Mapping[str, str]
 ) -> tuple[Array, Array]:
     """L and c of L theta + c = 0. The name of a group, such as a term, says that all its parameters are 0."""
+    if empty := [text for text in texts if groups.get(find_name(text.strip(), groups) or "") == []]:
+        raise InputError(f"'{empty[0]}' has no parameter with a standard error in this fit; leave it out of the test.")
     parts = (part for text in texts for part in groups.get(find_name(text.strip(), groups) or "", [text]))
     rows = [linear(part, names, aliases) for part in parts]
     if not rows:

@@ -90,21 +90,28 @@ def reference(folder, replicates):
 
 @pytest.mark.parametrize("tls", [False, True])
 def test_a_run_through_a_cluster_file(slurm, tmp_path, tls):
-    """With TLS the study outlasts the jobs' wall time, so the workers must retire and be replaced."""
+    """With TLS there is one job of two cores, and the study outlasts it, so it must retire and be replaced."""
     path = reference(tmp_path, 7000 if tls else 300)
     (tmp_path / "c.toml").write_text(
-        f'system = "slurm"\njobs = 2\nwalltime = "00:01:00"\nwait = 120\ntls = {str(tls).lower()}\n'
+        f'system = "slurm"\njobs = {2 - tls}\ncores = {1 + tls}\n'
+        f'walltime = "00:01:00"\nwait = 120\ntls = {str(tls).lower()}\n'
     )
     subprocess.run([*GEESIM, "run", path, "--cluster", "c.toml", "--out", "out"], cwd=tmp_path, check=True, timeout=400)
     assert_same_replicates(tmp_path / "out", tmp_path / "whole")
     logs = [log.read_text() for log in (tmp_path / "geesim-jobs").glob("*.err")]
-    assert len(logs) >= (3 if tls else 1) and not any("DUE TO TIME LIMIT" in log for log in logs)
+    assert len(logs) >= (2 if tls else 1) and not any("DUE TO TIME LIMIT" in log for log in logs)
     wait_until(lambda: not slurm_says("squeue", "--noheader"))
 
 
 def test_a_refused_job_is_told_at_once(slurm, tmp_path):
     (tmp_path / "c.toml").write_text(f'system = "slurm"\nqueue = "nowhere"\nlogs = "{tmp_path}"\n')
     with pytest.raises(geesim.RunError, match=r"refused the job.*partition"):
+        geesim.run(write_study(tmp_path / "s.toml"), tmp_path / "out", cluster=tmp_path / "c.toml")
+
+
+def test_a_job_that_dies_before_it_connects_is_told_with_its_log(slurm, tmp_path):
+    (tmp_path / "c.toml").write_text(f'system = "slurm"\npython = "/no/python"\nlogs = "{tmp_path}"\nwait = 60\n')
+    with pytest.raises(geesim.RunError, match=r"(?s)ended before its workers connected.*/no/python"):
         geesim.run(write_study(tmp_path / "s.toml"), tmp_path / "out", cluster=tmp_path / "c.toml")
 
 

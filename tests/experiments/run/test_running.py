@@ -14,7 +14,7 @@ import statsmodels.formula.api as smf
 import geesim
 from geesim import InputError, RunError, StudyWarning
 from geesim.experiments.run import tasks
-from geesim.results.store import lock
+from geesim.results.lock import lock
 from support import (
     AT_RANDOM,
     EXAMPLES,
@@ -43,9 +43,9 @@ def fits_made(monkeypatch):
     """Counts the fits that are computed in this process."""
     made, work = [], tasks.work
 
-    def counting(pieces, signature):
+    def counting(pieces, *more):
         made.extend(piece.fits for _, piece in pieces)
-        return work(pieces, signature)
+        return work(pieces, *more)
 
     monkeypatch.setattr(tasks, "work", counting)
     return made

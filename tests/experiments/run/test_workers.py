@@ -3,14 +3,21 @@ import signal
 import socket
 import subprocess
 import sys
+import time
 
+import pandas as pd
 import pytest
 from distributed import Client, Security
+from distributed.core import Status
 from processes import kill, listening, scheduler, started, survives_kills, worker
 
 import geesim
-from geesim import InputError, RunError
-from support import EXAMPLES, assert_same_replicates, files, stored, wait_until, write_study
+from geesim import InputError, RunError, StudyWarning
+from geesim.experiments.run import summaries, tasks
+from geesim.experiments.run.tasks import Cost, Outcome, Piece, Queue
+from geesim.results import summary
+from geesim.results.store import Store
+from support import assert_same_replicates, files, stored, study, wait_until, write_study
 
 QUICK = {"report": False, "quiet": True}
 
@@ -129,29 +136,60 @@ def test_an_unreachable_scheduler(cli, tmp_path):
     assert cli("run", "s.toml", "--scheduler", address, "--workers", 2)[0] == 2
 
 
-@pytest.mark.parametrize(
-    ("system", "directive"),
-    [
-        ("slurm", "#SBATCH -t 02:00:00"),
-        ("pbs", "walltime=02:00:00"),
-        ("sge", "h_rt=02:00:00"),
-        ("lsf", "#BSUB -W 2:00"),
-    ],
-)
-def test_a_dry_run_prints_a_script_in_which_text_stays_text(cli, tmp_path, system, directive):
-    (tmp_path / "c.toml").write_text(
-        (EXAMPLES / "cluster" / "slurm.toml").read_text().replace('"slurm"', f'"{system}"')
-    )
-    path = write_study(tmp_path / "s.toml")
-    path.write_text(path.read_text().replace('"small"', '"a\\n$(touch b); `c`"'))
-    status, script, _ = cli("run", path, "--cluster", "c.toml", "--dry-run")
-    assert status == 0 and directive in script
-    assert "--lifetime 6900s" in script and "--nthreads 1" in script and "--host 127.0.0.1" in script
-    assert "geesim-a_touch_b_c_" in script and "$(" not in script and "`" not in script
-    assert {path.name for path in tmp_path.iterdir()} == {"c.toml", "s.toml"}
+@pytest.fixture(scope="module")
+def threads():
+    """A client of one worker in this process."""
+    with Client(
+        processes=False,
+        protocol="tcp://",
+        n_workers=1,
+        threads_per_worker=1,
+        dashboard_address="127.0.0.1:0",
+        host="127.0.0.1",
+    ) as client:
+        yield client
 
 
-def test_a_queue_name_cannot_carry_a_command(tmp_path):
-    (tmp_path / "c.toml").write_text('system = "slurm"\nqueue = "q\\nrm x"')
-    with pytest.raises(InputError, match="goes into a job script"):
-        geesim.job_script(tmp_path / "c.toml")
+def test_a_paused_worker_ends_the_run_with_its_cause(threads, tmp_path):
+    def set_status(name, dask_worker):
+        dask_worker.memory_manager.memory_pause_fraction = False
+        dask_worker.status = Status[name]
+
+    threads.run(set_status, "paused")
+    try:
+        with pytest.raises(RunError, match="for 1 s, since Dask has paused 1 worker for lack of memory"):
+            geesim.run(study(), tmp_path, client=threads, wait=1, **QUICK)
+    finally:
+        threads.run(set_status, "running")
+
+
+def test_a_task_that_hangs_is_told(threads, tmp_path):
+    planned = study({"P": {"method": "python", "function": lambda data: time.sleep(4)}})
+    with pytest.warns(StudyWarning, match="no block has been finished for 1 s: .*a plug-in that hangs"):
+        geesim.run(planned, tmp_path, client=threads, wait=1, replicates=1, **QUICK)
+
+
+@pytest.mark.parametrize("shared_disk", [True, False])
+def test_workers_encode_and_summarise_a_large_run(threads, tmp_path, monkeypatch, shared_disk):
+    def unseen(*_):
+        raise FileNotFoundError
+
+    planned = study(top={"grid": {"K": [100, 200]}, "replicates": 15_000}, clusters="$K")
+    alone = geesim.run(planned, tmp_path / "alone", workers=1, **QUICK)
+    monkeypatch.setattr(summaries, "WORTH_SHARING", 0)
+    monkeypatch.setattr(tasks, "WORTH_A_FILE", 0)
+    monkeypatch.setattr(summary, "part_of", None)  # so that the client can do neither
+    monkeypatch.setattr(Store, "flush", lambda store: None)
+    if not shared_disk:
+        monkeypatch.setattr(summaries, "read_joined", unseen)
+    pd.testing.assert_frame_equal(geesim.run(planned, tmp_path / "shared", client=threads, **QUICK), alone)
+
+
+def test_the_first_blocks_of_a_slow_scenario_are_short():
+    """Here a fit takes 50 ms, twenty-five times the guess."""
+    waiting = Queue([Piece(0, ("A",), 0, 1000)], [Cost(0.002, 250, 4)])
+    while waiting:
+        (piece,) = task = waiting.take()
+        assert piece.fits * 0.05 <= 1.5
+        waiting.learn(task, Outcome([], [piece.fits * 0.05]))
+    assert tasks.length(500, 0, 1e6, 1e6) == 1 and tasks.length(500, 100, 1e6, 1e6) == 20

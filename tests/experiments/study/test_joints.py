@@ -106,6 +106,7 @@ def test_a_joint_test_is_that_of_a_fit_and_has_its_size(tmp_path, df):
     [
         ({"t": {"terms": ["visits"]}}, "tests.t: for GEE, unknown parameter 'visits'"),
         ({"t": {"terms": ["arm = 1", "arm = 2"]}}, "contradict"),
+        ({"t": {"terms": ["arm", "association"]}}, "'association' has no parameter"),
         ({"arm": {"terms": ["arm"]}}, "has the name of a parameter"),
         ({"t": {"terms": ["arm"], "estimators": ["GE"]}}, "unknown estimator 'GE'"),
     ],
@@ -113,3 +114,22 @@ def test_a_joint_test_is_that_of_a_fit_and_has_its_size(tmp_path, df):
 def test_a_test_that_cannot_be_made_is_refused(test, message):
     with pytest.raises(InputError, match=message):
         geesim.check(study(top={"tests": test}))
+
+
+def test_a_test_follows_the_estimators_that_it_lists_and_counts_its_own_failures(tmp_path):
+    visits = {"method": "gee", "mean": "C(visit)"}
+    top = {"grid": {"K": [4, 6]}, "tests": {"t": {"terms": ["C(visit)"], "estimators": ["H"]}}, "replicates": 100}
+    estimators = {"G": visits, "H": visits | {"when": {"K": 4}}}
+    geesim.run(study(estimators, top, clusters="$K"), tmp_path, **QUICK)
+    top["tests"]["t"]["estimators"].append("New")
+    summary = geesim.run(study(estimators | {"New": visits}, top, clusters="$K"), tmp_path, **QUICK)
+    rates = summary.query("parameter == 't' and measure == 'rejection'").set_index(["K", "estimator"])["failed"]
+    assert list(rates.index) == [(4, "H"), (4, "New"), (6, "New")]
+    failures = pd.read_csv(tmp_path / "failures.csv").query("K == 4 and estimator == 'H'")
+    assert failures["count"].sum() == rates[4, "H"] and "too few clusters for the test t" in set(failures["reason"])
+
+
+def test_a_batched_plug_in_may_give_one_number_as_its_degrees_of_freedom(tmp_path):
+    options = {"method": "python", "batched": True, "function": lambda y, _: {"a": (y[:, 0, 0], 1 + y[:, 0, 0], 3)}}
+    geesim.run(study({"P": options}), tmp_path, replicates=5, **QUICK)
+    assert stored(tmp_path)["degrees_of_freedom"].tolist() == [3] * 5
