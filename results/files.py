@@ -36,6 +36,14 @@ def write_file(
         raise _cannot("write", path, error) from None
 
 
+def move_file(source: Path, path: Path) -> None:
+    try:
+        path.parent.mkdir(exist_ok=True)
+        source.replace(path)
+    except OSError as error:
+        raise _cannot("write", path, error) from None
+
+
 def remove_file(path: Path) -> None:
     try:
         path.unlink(missing_ok=True)

@@ -6,8 +6,10 @@ A file's name ends in a hash of its bytes, by which damage is found.
 import hashlib
 import itertools
 import json
+import os
+import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -40,11 +42,23 @@ class Entry:
 
 @dataclass(frozen=True)
 class Encoded:
-    """A file that is ready to be written."""
+    """A file for `replicates/`: its bytes, or the path at which they were staged."""
 
     name: str
     listing: list[list[Any]]
-    content: pa.Buffer
+    content: pa.Buffer | Path
+
+    def staged(self, folder: Path) -> "Encoded":
+        """The file written into the run's staging `folder`, or as it is if this machine cannot write there."""
+        path = folder / uuid.uuid4().hex
+        try:
+            with path.open("wb") as file:
+                file.write(self.content)  # type: ignore[arg-type]
+                file.flush()
+                os.fsync(file.fileno())
+        except OSError:
+            return self
+        return replace(self, content=path)
 
     def entries(self, path: Path) -> list[Entry]:
         return [Entry(path, group, *fields) for group, fields in enumerate(self.listing)]

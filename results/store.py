@@ -3,9 +3,12 @@
 Each file is written once, atomically. So the files alone say what is done, whenever a run was killed.
 """
 
+import shutil
 import time
+import uuid
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +16,7 @@ import pandas as pd
 import pyarrow as pa
 
 from geesim.results.blocks import Block, Span, arrow_schema, gaps
-from geesim.results.files import TEMPORARY, remove_file, write_file
+from geesim.results.files import TEMPORARY, move_file, remove_file, write_file
 from geesim.results.manifest import Manifest, ScenarioEntry
 from geesim.results.parquet import Columns, Encoded, Entry, read_blocks, read_joined
 
@@ -104,14 +107,31 @@ class Store:
     def write(self, file: Encoded) -> None:
         """The file is begun outside `replicates/`, where other programs would try to read what a kill left."""
         path = self.folder / "replicates" / file.name
-        write_file(path, memoryview(file.content), durable=True, staging=self.folder)
+        if isinstance(file.content, Path):
+            move_file(file.content, path)
+        else:
+            write_file(path, memoryview(file.content), durable=True, staging=self.folder)
         self._add_entries(file.entries(path.absolute()))
+
+    @contextmanager
+    def staging(self) -> Iterator[Path]:
+        """A folder for workers to write into. Its name is unique, so a worker that finds it shares our disk."""
+        folder = self.folder.absolute() / f"{TEMPORARY}{uuid.uuid4().hex}"
+        with suppress(OSError):
+            folder.mkdir()
+        try:
+            yield folder
+        finally:
+            shutil.rmtree(folder, ignore_errors=True)
 
     def mend(self) -> None:
         """Remove what a kill or a bad disk left behind, and rewrite the files whose columns are not the run's own."""
         leftovers = [*self.folder.glob(f"{TEMPORARY}*"), *self.folder.glob(f"replicates/{TEMPORARY}*")]
         for path in (*self.damaged, *self._repeats, *leftovers):
-            remove_file(path)
+            if path.is_dir():
+                shutil.rmtree(path, ignore_errors=True)
+            else:
+                remove_file(path)
         for path, entries in self._outdated.items():
             for entry in entries:
                 self._index[entry.scenario, entry.estimator].remove(entry)

@@ -1,4 +1,4 @@
-"""Running a plan into a folder. Only this process writes there."""
+"""Running a plan into a folder. Only this process adds to its replicates."""
 
 import time
 import warnings
@@ -115,7 +115,7 @@ def _on_dask(
     blamed: set[int] = set()
     lost: list[Piece] = []
     began, counted, left = time.monotonic(), -1.0, 0.0
-    with Dispatch[list[Piece]](workers) as flying:
+    with Dispatch[list[Piece]](workers) as flying, store.staging() as staging:
         while waiting or flying:
             if (now := time.monotonic()) - counted > 0.25:
                 counted, left = now, waiting.seconds
@@ -124,7 +124,7 @@ def _on_dask(
             while waiting and flying.has_room:
                 task = waiting.take(seconds)
                 columns = store.columns([piece.scenario for piece in task])
-                flying.submit(task, tasks.work, _arguments(plan, task), tasks.signature(), columns)
+                flying.submit(task, tasks.work, _arguments(plan, task), tasks.signature(), (columns, staging))
             for task, outcome in flying.finished():
                 if outcome:
                     keep(task, outcome)

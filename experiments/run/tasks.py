@@ -5,6 +5,7 @@ import time
 from collections import deque
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -82,8 +83,10 @@ def signature() -> str:
     return f"geesim {VERSION} with numpy {np.__version__}"
 
 
-def work(pieces: Sequence[tuple[Specification, Piece]], expected: str, columns: Columns | None = None) -> Outcome:
-    """With the run's `columns`, many results come back as a file, which the client need only write."""
+def work(
+    pieces: Sequence[tuple[Specification, Piece]], expected: str, target: tuple[Columns, Path] | None = None
+) -> Outcome:
+    """With a `target`, the run's columns and its staging folder, many results come back as a finished file."""
     if signature() != expected:
         raise RunError(f"a worker has {signature()}, and this machine {expected}; install the same versions on both.")
     outcome = Outcome([], [])
@@ -92,8 +95,9 @@ def work(pieces: Sequence[tuple[Specification, Piece]], expected: str, columns: 
             scenario, began = prepared(specification), time.perf_counter()
             outcome.blocks.extend(scenario.simulate(piece.labels, piece.start, piece.stop))
             outcome.seconds.append(time.perf_counter() - began)
-    if columns and sum(block.se.size for block in outcome.blocks) >= WORTH_A_FILE:
-        return Outcome([], outcome.seconds, columns.encode(outcome.blocks))
+    if target and sum(block.se.size for block in outcome.blocks) >= WORTH_A_FILE:
+        columns, staging = target
+        return Outcome([], outcome.seconds, columns.encode(outcome.blocks).staged(staging))
     return outcome
 
 

@@ -182,7 +182,9 @@ def test_workers_encode_and_summarise_a_large_run(threads, tmp_path, monkeypatch
     monkeypatch.setattr(Store, "flush", lambda store: None)
     if not shared_disk:
         monkeypatch.setattr(summaries, "read_joined", unseen)
+        monkeypatch.setattr(Store, "staging", lambda store: contextlib.nullcontext(tmp_path / "elsewhere"))
     pd.testing.assert_frame_equal(geesim.run(planned, tmp_path / "shared", client=threads, **QUICK), alone)
+    assert not list((tmp_path / "shared").glob(".writing-*"))
 
 
 def test_the_first_blocks_of_a_slow_scenario_are_short():
