@@ -9,6 +9,7 @@ from geesim.estimators.fitter import Fitter, Needs
 from geesim.estimators.method import Method
 from geesim.estimators.methods import (
     alr,
+    cluster_means,
     efficient,
     gee,
     gee2,
@@ -30,12 +31,14 @@ METHODS: dict[str, type[Fitter]] = {
     "wgee": gee.WeightedGEE,
     "efficient": efficient.Efficient,
     "prentice": prentice.Prentice,
+    "maee": prentice.MAEE,
     "lipsitz": lipsitz.Lipsitz,
     "alr": alr.ALR,
     "orth": orth.ORTH,
     "pairwise-likelihood": pairwise_likelihood.PairwiseLikelihood,
     "gee2": gee2.GEE2,
     "transition": transition.Transition,
+    "cluster-means": cluster_means.ClusterMeans,
 }
 
 

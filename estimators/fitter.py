@@ -1,19 +1,24 @@
 """The one protocol of every estimator: anything that turns a batch of data sets into fits."""
 
 import contextlib
+import re
 import typing
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
+import numpy as np
+
+from geesim.core.arithmetic import evaluate
 from geesim.core.arrays import Array
 from geesim.core.batch import WEIGHT, Batch, Layout
-from geesim.core.errors import InputError, unknown
+from geesim.core.errors import InputError, located, unknown
 from geesim.core.families import FAMILIES
 from geesim.core.formulas import Formula
 from geesim.core.formulas.terms import Terms, read
 from geesim.core.truth import Meaning, Truth
+from geesim.estimators.equations.degrees import RULES
 from geesim.estimators.mean import MeanModel
 from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import MethodSettings
@@ -30,7 +35,9 @@ class Needs:
     ----------
     formulas : all that it reads. Of their variables, the `outcomes` are a subject's own and no columns.
     order : whether the order of a cluster's members matters.
+    ranks : whether it goes by the members' order if they have one, which they have not within units.
     schedule : whether a visit must mean the same in every cluster.
+    positional : the option, if any, for which a cluster must have one member at each visit, and so no units.
     lags : how many outcomes before it an outcome needs in order to be modelled.
     counts_visits : whether it takes `visit` for 1, 2, ..., even if the data have another column of that name.
     monotone : whether observations may follow a missed visit: they are "allowed", "dropped" or "refused".
@@ -43,7 +50,9 @@ class Needs:
     formulas: tuple[Terms, ...]
     outcomes: tuple[str, ...] = ()
     order: bool = False
+    ranks: bool = False
     schedule: bool = False
+    positional: str = ""
     lags: int = 0
     counts_visits: bool = False
     monotone: typing.Literal["allowed", "dropped", "refused"] = "allowed"
@@ -73,6 +82,8 @@ class Fitter:
     takes_expected_counts: ClassVar[bool] = False  # whether it is a smooth function of the counts, as `limit` needs
     seconds: ClassVar[float | None] = None  # a guess at one fit's time, if `footprint` is no guide to it
 
+    estimated_degrees: ClassVar[Mapping[str, tuple[str, ...]]] = {}  # rules for `df`, each with its covariances
+
     options: MethodSettings
 
     def __init__(self, options: MethodSettings, layout: Layout) -> None:
@@ -80,6 +91,25 @@ class Fitter:
 
     def fit(self, batch: Batch) -> BatchResult:
         raise NotImplementedError
+
+    def infer(self, batch: Batch) -> BatchResult:
+        """The fit, with the degrees of freedom that the options state."""
+        result, rule = self.fit(batch), self.options.df
+        if rule is None:
+            return result
+        observed = ((panel.counts * ~np.isnan(panel.y).all(axis=2)).sum(axis=1) for panel in batch.panels)
+        df = np.broadcast_to(self.stated_degrees(sum(observed, np.zeros(1))), batch.replicates)
+        if rule in self.estimated_degrees:
+            return replace(result, denominator=df)
+        degrees = dict.fromkeys(result.V, lambda weights: np.repeat(df[:, None], weights.shape[1], axis=1))
+        return replace(result, degrees=degrees, denominator=df)
+
+    def stated_degrees(self, K: Any) -> Any:
+        """For K clusters. Where each contrast has its own, a joint test has K - p."""
+        rule = "K - p" if self.options.df in self.estimated_degrees else self.options.df
+        if isinstance(rule, str) and rule != "normal":
+            return np.maximum(evaluate(rule, K=K, p=self.p), 1)
+        return rule if isinstance(rule, float | int) else np.inf
 
     @classmethod
     def settings(cls) -> type[MethodSettings]:
@@ -123,7 +153,31 @@ class Fitter:
                 choices = unknown("covariance", covariance, self.offered_covariances)
                 hint = str(choices).removeprefix(f"unknown covariance '{covariance}'")
                 raise InputError(f"the covariance '{covariance}' is not valid for {self.description}{hint}")
+        if self.layout.units and (option := self.needs(self.options).positional):
+            raise InputError(
+                f"{option} needs one member at each visit of a cluster, and these clusters have units or sizes of "
+                "their own. Use 'gee' or a pair method, unweighted, with a structure such as 'nested' or 'decay'."
+            )
         _ = self.mean
+        with located("df"):
+            self._check_degrees()
+
+    def _check_degrees(self) -> None:
+        rule, K = self.options.df, self.layout.clusters or 2
+        if not isinstance(rule, str) or rule == "normal":
+            return
+        if rule in self.estimated_degrees:
+            if others := [name for name in self.options.covariance if name not in self.estimated_degrees[rule]]:
+                raise InputError(
+                    f"'{rule}' is not defined for the covariance '{others[0]}', only for "
+                    f"{', '.join(self.estimated_degrees[rule])}. Give the others an estimator of their own."
+                )
+        elif rule in RULES:
+            raise InputError(f"'{rule}' is not defined for {self.description}; state them, as in 'K - p'.")
+        elif re.search(r"[A-Za-z]{5}", rule) and "(" not in rule:
+            raise unknown("rule", rule, ["normal", *RULES, "K - p"])
+        elif (df := evaluate(rule, K=K, p=self.p)) < 1:
+            raise InputError(f"{rule} is {df:g}, with {K} clusters and {self.p} parameters; it must be at least 1.")
 
     @property
     def description(self) -> str:

@@ -186,6 +186,8 @@ class MeanModel:
                 y = np.where(part.seen > 0, part.events[..., 0] / part.seen, average)
                 mu = np.maximum(0.9 * y + 0.1 * average, 0.1 * average if self.link.name != "identity" else -np.inf)
                 size = size + (part.seen * ((y - average) ** 2 / self.family.variance(average) - 1)).sum(axis=(1, 2))
+                if part.squares is not None:
+                    size = size + (part.squares / self.family.variance(average)).sum(axis=(1, 2))
             eta = self.link.forward(mu)
             slope = self.link.inverse(eta)[1]
             weight, offset = slope**2 / self.family.variance(mu), 0.0 if part.offset is None else part.offset

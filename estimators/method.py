@@ -18,10 +18,12 @@ from geesim.estimators.collapsed import affordable
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.dropout.model import DropoutFit, DropoutModel
 from geesim.estimators.dropout.risk_sets import without_gaps
-from geesim.estimators.equations.sandwich import CORRECTIONS, Contributions, sandwich
+from geesim.estimators.equations.degrees import RULES
+from geesim.estimators.equations.sandwich import Contributions
 from geesim.estimators.equations.solver import Problem, Root, newton_step, solve
 from geesim.estimators.equations.start import View, collapsed, rough_fit, shared_rough_fit
 from geesim.estimators.equations.terms import Equations, Term, add_up
+from geesim.estimators.equations.variances import AVERAGED, SANDWICHES, WITH_LEVERAGES, Variances
 from geesim.estimators.fitter import Fitter, Needs
 from geesim.estimators.mean import Margins, MeanModel
 from geesim.estimators.result import BatchResult
@@ -72,7 +74,8 @@ class Solution(BatchResult, Generic[ByProducts]):
 class Method(Fitter, Generic[Data, ByProducts]):
     """An estimator that solves estimating equations. A subclass gives `prepare` and `evaluate`."""
 
-    covariances: ClassVar[tuple[str, ...]] = ("robust", "bc1", "bc2", "bc3")
+    covariances: ClassVar[tuple[str, ...]] = (*SANDWICHES, "model", "mbn")
+    estimated_degrees = RULES
     takes_expected_counts = True
     by_level: ClassVar[bool] = False  # whether an ordinal outcome is read level by level, and not cumulatively
     has_score_tests: ClassVar[bool] = True
@@ -94,7 +97,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
     def needs(cls, options: Any) -> Needs:
         needs, weighting = super().needs(options), options.weighting
         if options.monotone:
-            needs = replace(needs, order=True, schedule=True, monotone="dropped")
+            needs = replace(needs, order=True, schedule=True, positional="`monotone`", monotone="dropped")
         if weighting is None:
             return needs
         leaving = read(weighting.formula)
@@ -105,6 +108,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
             order=True,
             schedule=True,
             monotone="dropped" if options.monotone else "refused",
+            positional="weighting for dropout",
             planned=True,
             when_missed=tuple(needs.variables) if weighting.kind == "observation" else (),
             when_leaving=leaving.covariates,
@@ -114,7 +118,12 @@ class Method(Fitter, Generic[Data, ByProducts]):
     def check(self) -> None:
         super().check()
         _ = self.dropout
-        leverages = bool(set(self.options.covariance) & set(CORRECTIONS))
+        needs_working_model = self.options.df in ("satterthwaite", "fay-graubard")
+        if needs_working_model and self.is_weighted:
+            raise InputError(
+                f"df = '{self.options.df}' is not defined for weighted equations; use 'pan-wall' or 'K - p'."
+            )
+        leverages = needs_working_model or bool(set(self.options.covariance) & set(WITH_LEVERAGES))
         affordable.require_few_parameters(self.extents, self.mean.formula.text, self.p, leverages=leverages)
 
     @property
@@ -123,9 +132,14 @@ class Method(Fitter, Generic[Data, ByProducts]):
 
     @property
     def offered_covariances(self) -> tuple[str, ...]:
-        if self.options.weighting is None:
+        if not self.is_weighted:
             return self.covariances
-        return (*(name for name in self.covariances if name == "robust" or name in CORRECTIONS), "known-weights")
+        return (*SANDWICHES, "known-weights") if self.options.weighting else SANDWICHES
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether the bread is not the variance of the scores, even if the working model is right."""
+        return self.options.weighting is not None
 
     @cached_property
     def formula(self) -> Formula:
@@ -167,8 +181,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
 
     @property
     def has_classes(self) -> bool:
-        indicators = self.mean.family.categorical and WEIGHT not in self.variables
-        return indicators and not (self.by_visit or self.by_observation)
+        return not (WEIGHT in self.variables or self.by_visit or self.by_observation)
 
     @cached_property
     def view(self) -> View:
@@ -241,8 +254,18 @@ class Method(Fitter, Generic[Data, ByProducts]):
     def finish(self, root: Root, data: Data, inputs: Inputs) -> Solution[ByProducts]:
         final = self.evaluate(root.theta, data, inputs)
         at, status = final.added_up(len(self.parameters)), first_failure(root.status, final.status)
-        panels = [Contributions(terms, len(self.parameters)) for terms in final.terms]
-        covariances = {name: self.covariance(name, at.bread, panels, final, inputs) for name in inputs.covariances}
+        variances = Variances(
+            self.sandwich_bread(at.bread),
+            [Contributions(terms, len(self.parameters)) for terms in final.terms],
+            self.blocks,
+            self.conditioning,
+            self.p,
+            self.scale(final.by_products, self.stated_dispersion),
+            inputs.dropout.allow_for_estimation if inputs.dropout else None,
+            inputs.batch.exact,
+        )
+        matrices = dict.fromkeys(part for name in inputs.covariances for part in AVERAGED.get(name, [name]))
+        covariances = {name: self.covariance(name, variances, final) for name in matrices}
         diagnostics = dict(final.diagnostics)
         if inputs.dropout:
             weights = self.weights(inputs.dropout)
@@ -253,10 +276,15 @@ class Method(Fitter, Generic[Data, ByProducts]):
             for name, V in covariances.items():
                 V[~(diagonal(V) > (0.0 if name == "model" else 1e-10 * np.abs(usual))).all(axis=1)] = np.nan
         lost = np.where(status == Status.CONVERGED, 0.0, np.nan)
+        covariances = {name: V + lost[:, None, None] for name, V in covariances.items()}
+        parts = {name: [covariances[part] for part in AVERAGED.get(name, [name])] for name in inputs.covariances}
+        rule = None if inputs.batch.exact or self.options.df not in RULES else str(self.options.df)
         return Solution(
             parameters=self.parameters,
             theta=root.theta + lost[:, None],
-            V={name: V + lost[:, None, None] for name, V in covariances.items()},
+            V={name: np.mean(own, axis=0) for name, own in parts.items()},
+            averaged={name: own for name, own in parts.items() if name in AVERAGED},
+            degrees={name: variances.degrees(rule, name) for name in parts} if rule else {},
             conditioning=self.conditioning,
             diagnostics={name: diagnostics[name] + lost for name in self.diagnostics},
             status=status,
@@ -266,18 +294,11 @@ class Method(Fitter, Generic[Data, ByProducts]):
             by_products=final.by_products,
         )
 
-    def covariance(
-        self, name: str, bread: Array, panels: Sequence[Contributions], final: Evaluation[ByProducts], inputs: Inputs
-    ) -> Array:
-        if name == "model":
-            return linalg.invert(bread)[0] * self.scale(final.by_products, self.stated_dispersion)[:, None, None]
+    def sandwich_bread(self, bread: Array) -> Array:
+        return bread
 
-        def scores(panel: Contributions) -> Array:
-            correct = name in CORRECTIONS and not inputs.batch.exact
-            u = panel.corrected(name, bread, self.blocks, self.conditioning) if correct else panel.scores
-            return inputs.dropout.allow_for_estimation(u, panel) if inputs.dropout and name != "known-weights" else u
-
-        return sandwich(bread, panels, scores)
+    def covariance(self, name: str, variances: Variances, final: Evaluation[ByProducts]) -> Array:
+        return variances.of(name)
 
     # Questions to a fit.
 
@@ -297,7 +318,9 @@ class Method(Fitter, Generic[Data, ByProducts]):
 
     def notes(self, result: BatchResult) -> list[str]:
         family, pearson = self.mean.family, self.dispersion(result)
-        unscaled = "model" in self.options.covariance and self.stated_dispersion is None and not family.dispersed
+        unscaled = (
+            {"model", "mbn"} & set(self.options.covariance) and self.stated_dispersion is None and not family.dispersed
+        )
         single_trials = family.categorical and WEIGHT not in self.variables  # which cannot be overdispersed
         if pearson is None or not unscaled or single_trials or result.status[0]:
             return []

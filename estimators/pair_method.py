@@ -17,6 +17,7 @@ from geesim.core.batch import Panel
 from geesim.core.errors import InputError
 from geesim.core.formulas import pair_variables
 from geesim.core.formulas.terms import read
+from geesim.core.pair_models import spelt_out
 from geesim.core.status import Status, first_failure
 from geesim.core.truth import Meaning, Truth
 from geesim.estimators.association import mmee
@@ -25,7 +26,6 @@ from geesim.estimators.association.model import AssociationModel, AssociationSet
 from geesim.estimators.collapsed import affordable
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.collapsed.grouping import flatten
-from geesim.estimators.equations.sandwich import Contributions
 from geesim.estimators.equations.solver import Problem, Root
 from geesim.estimators.equations.terms import Term, add_up
 from geesim.estimators.fitter import Needs
@@ -108,14 +108,14 @@ class AssociationMethod(Method[Sequence[Paired], Sequence[PairsAt]]):
     @classmethod
     def needs(cls, options: Any) -> Needs:
         needs, pairs = super().needs(options), read(options.association or "1", over_pairs=True)
-        schedule = needs.schedule or options.working not in (None, "exchangeable")
+        schedule = needs.schedule or options.working not in (None, "exchangeable", "nested")
         weighted_visits = options.weighting is not None and options.weighting.kind == "observation"
         return replace(
             needs,
             formulas=(needs.formulas[0], pairs, *needs.formulas[1:]),
             order=schedule,
             schedule=schedule,
-            counts_visits=options.working == "ar1",
+            counts_visits=options.working in ("ar1", "decay"),
             when_missed=(*needs.when_missed, *pairs.covariates) if weighted_visits else (),
         )
 
@@ -132,7 +132,9 @@ class AssociationMethod(Method[Sequence[Paired], Sequence[PairsAt]]):
     @cached_property
     def association(self) -> AssociationModel:
         # Learning the formula lists the pairs, so their number is checked first.
-        read_by_pairs = pair_variables(self.options.formula(self.layout))
+        read_by_pairs = pair_variables(
+            self.options.association or spelt_out(self.options.working or "exchangeable", self.layout)[0]
+        )
         affordable.require_few_pairs(affordable.extents(self.layout, read_by_pairs, classes=True))
         return AssociationModel(self.options, self.layout, self.default_scale)
 
@@ -173,7 +175,7 @@ class AssociationMethod(Method[Sequence[Paired], Sequence[PairsAt]]):
 
     def start(self, inputs: Inputs) -> tuple[Root, Array]:
         root, size = super().start(inputs)
-        return replace(root, theta=np.pad(root.theta, ((0, 0), (0, len(self.association.names))))), size
+        return replace(root, theta=np.hstack([root.theta, np.tile(self.association.start, (len(root.theta), 1))])), size
 
     def problem(self, data: Sequence[Paired], inputs: Inputs, size: Array) -> Problem[Sequence[Paired]]:
         def shorten(step: Array, rest: Sequence[Paired]) -> Array:
@@ -190,8 +192,8 @@ class AssociationMethod(Method[Sequence[Paired], Sequence[PairsAt]]):
 
 
 class PairSettings(AssociationSettings):
-    adjustment: Literal["mmee", "mmee-symmetric"] | None = None
-    """The small-sample adjustment of the association's equation."""
+    adjustment: Literal["mmee", "mmee-symmetric", "maee"] | None = None
+    """The small-sample adjustment of the association's equation. "maee" is the symmetric one."""
     weighted: Literal["mean", "both"] = "both"
     """The equations that get the dropout weights: the mean's alone (WGEE1) or both (WGEE2)."""
     cross_block: bool = True
@@ -206,13 +208,15 @@ class PairMethod(AssociationMethod):
     @classmethod
     def needs(cls, options: Any) -> Needs:
         needs = super().needs(options)
-        return replace(needs, order=needs.order or options.adjustment == "mmee")
+        return replace(needs, ranks=options.adjustment == "mmee")
 
     def check(self) -> None:
         super().check()
         if self.options.adjustment:
             if self.options.dropout or self.layout.levels > 2:
-                raise InputError("the MMEE adjustment is defined for unweighted binary outcomes; remove `adjustment`.")
+                raise InputError(
+                    "the matrix adjustment is defined for unweighted binary outcomes; remove `adjustment`."
+                )
             affordable.require_few_parameters(self.extents, self.mean.formula.text, self.p, leverages=True)
 
     def slopes(self, tables: Tables) -> Slopes:
@@ -229,7 +233,7 @@ class PairMethod(AssociationMethod):
 
     def paired(self, panel: Panel, clusters: Clusters, *, weighted: bool = True) -> Paired:
         paired = super().paired(panel, clusters, weighted=self.options.weighted == "both")
-        if self.options.adjustment != "mmee":
+        if self.options.adjustment != "mmee" or self.layout.units:  # a unit's members have no order
             return paired
         classes = clusters.grouping.spread(clusters.classes)
         return replace(paired, order=mmee.order_sums(panel, classes, clusters.members.shape[2]))
@@ -262,15 +266,8 @@ class PairMethod(AssociationMethod):
             return f.term(W, D, slopes, self.p, self.p, added)
         return f.term(W, np.concatenate([f.along_beta(slopes), D], axis=-1), slopes, self.p, 0, added)
 
-    def covariance(
-        self,
-        name: str,
-        bread: Array,
-        panels: Sequence[Contributions],
-        final: Evaluation[Sequence[PairsAt]],
-        inputs: Inputs,
-    ) -> Array:
+    def sandwich_bread(self, bread: Array) -> Array:
         if not self.options.cross_block:
             bread = bread.copy()
             bread[:, self.p :, : self.p] = 0
-        return super().covariance(name, bread, panels, final, inputs)
+        return bread

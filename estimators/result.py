@@ -1,6 +1,6 @@
 """What any estimator gives for a batch."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -34,8 +34,9 @@ class BatchResult:
     V : for each covariance estimator, the covariance (R, k, k) of theta. Unless `complete`, only its diagonal is known.
     status : (R,), positions in `reasons`, of which 0 is "converged".
     diagnostics : by-products (R,) that have no standard error.
-    degrees : for a covariance with degrees of freedom of its own, gives those (R, m) of the combinations L (m, k) of
+    degrees : for a covariance with degrees of freedom of its own, gives those (R, m) of the combinations (R, m, k) of
         theta.
+    averaged : for a covariance that is no matrix, those whose standard errors it averages. `V` holds their mean.
     denominator : (R,), the degrees of freedom that make a joint test an F test.
     """
 
@@ -49,6 +50,7 @@ class BatchResult:
     complete: bool = True
     degrees: Mapping[str, Callable[[Array], Array]] = field(default_factory=dict)
     denominator: Array | None = None
+    averaged: Mapping[str, Sequence[Array]] = field(default_factory=dict)
 
     @property
     def estimates(self) -> Array:
@@ -67,19 +69,24 @@ class BatchResult:
 
     def linear(self, name: str, L: Array | None = None) -> Linear:
         """L times the estimates, or the estimates themselves, under the covariance `name`."""
-        if L is None and self.conditioning is None:
-            weights, estimate, variance = np.eye(len(self.parameters)), self.theta, diagonal(self.V[name])
-        else:
-            self._require_complete()
-            weights = self.in_theta(np.eye(len(self.parameters)) if L is None else L)
-            estimate, variance = self.theta @ weights.T, ((self.V[name] @ weights.T) * weights.T).sum(axis=1)
-        return Linear(
-            estimate, np.sqrt(variance.clip(0)), self.degrees[name](weights) if name in self.degrees else None
-        )
+        if L is None and self.conditioning is None and name not in self.averaged:
+            df = self.degrees[name](np.eye(len(self.parameters))[None]) if name in self.degrees else None
+            return Linear(self.theta, np.sqrt(diagonal(self.V[name]).clip(0)), df)
+        weights = self.in_theta(np.eye(len(self.parameters)) if L is None else L)
+        return self.along(name, self.theta @ weights.T, weights[None])
+
+    def along(self, name: str, estimate: Array, gradient: Array) -> Linear:
+        """Functions of theta, given their `estimate` (R, m) and `gradient` (R, m, k), by the delta method."""
+        self._require_complete()
+        errors = [
+            np.sqrt(((gradient @ V) * gradient).sum(axis=2).clip(0)) for V in self.averaged.get(name, [self.V[name]])
+        ]
+        return Linear(estimate, np.mean(errors, axis=0), self.degrees[name](gradient) if name in self.degrees else None)
 
     def joint(self, name: str, L: Array, constant: Array) -> JointTest:
         """Wald's test of L times the parameters plus `constant` = 0, under the covariance `name`."""
         self._require_complete()
+        require_matrix(name)
         deviation = self.theta @ self.in_theta(L).T + constant
         return wald(L, deviation, self.V[name], self.conditioning, self.denominator)
 
@@ -91,3 +98,8 @@ class BatchResult:
     def _require_complete(self) -> None:
         if not self.complete:
             raise InputError("this estimator gives standard errors only, and no covariance between its parameters.")
+
+
+def require_matrix(covariance: str) -> None:
+    if covariance == "average":
+        raise InputError("'average' is a mean of standard errors, and defines no matrix for this; use 'bc1' or 'bc2'.")

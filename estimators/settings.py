@@ -10,6 +10,11 @@ from geesim.core.settings import Number, Settings
 LinkName = Literal["logit", "probit", "cloglog", "log", "identity", "inverse"]
 Weights = Literal["observation", "cluster"]
 Dispersion = Annotated[Number, Field(gt=0)] | Literal["pearson"]
+Covariances = Annotated[list[str], Field(min_length=1)]
+Degrees = Annotated[Number, Field(gt=0)] | str
+
+ALIASES = {"bc0": "robust", "kc": "bc1", "md": "bc2", "fg": "bc3"}
+ALIASES |= {"kauermann-carroll": "bc1", "mancl-derouen": "bc2", "fay-graubard": "bc3"}
 
 
 class MethodSettings(Settings):
@@ -21,15 +26,22 @@ class MethodSettings(Settings):
     """The formula of the mean; by default the generating one."""
     link: LinkName | None = None
     """By default the generating link."""
-    covariance: Annotated[list[str], Field(min_length=1)] = Field(default=["robust"])
+    covariance: Covariances = Field(default=["robust"])
     """The covariance estimators to compute."""
+    df: Degrees | None = None
+    """Degrees of freedom: a number, an expression in K and p, "normal", or a rule that estimates them."""
 
     @field_validator("covariance", mode="before")
     @classmethod
     def _as_list(cls, value: Any) -> Any:
-        if isinstance(value, list) and len(set(map(str, value))) < len(value):
+        value = [value] if isinstance(value, str) else value
+        if isinstance(value, list) and len({ALIASES.get(str(name), str(name)) for name in value}) < len(value):
             raise ValueError("a covariance is listed twice; remove one.")
-        return [value] if isinstance(value, str) else value
+        return (
+            [ALIASES.get(name, name) if isinstance(name, str) else name for name in value]
+            if isinstance(value, list)
+            else value
+        )
 
     @property
     def plug_in(self) -> str | None:

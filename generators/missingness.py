@@ -1,4 +1,4 @@
-"""Dropout, and single visits missed. The first visit is always observed."""
+"""Dropout, and single visits missed. Dropout runs along time, in each series of a cluster on its own."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +11,7 @@ from geesim.core.arrays import Array
 from geesim.core.batch import Layout, Panel
 from geesim.core.errors import InputError
 from geesim.core.families import FAMILIES
+from geesim.core.formulas import variables
 from geesim.core.history import from_visit, learn_with_outcomes
 from geesim.generators.settings import Mechanism
 
@@ -28,10 +29,20 @@ class Hazard:
     def __init__(
         self, settings: Mechanism, layout: Layout, pilots: Callable[[bool], Sequence[Panel]], *, monotone: bool
     ) -> None:
-        if layout.largest < 2:
+        self.monotone, self.family, self.first = monotone, FAMILIES[layout.family], settings.first
+        self.units, reads = layout.units, set(variables(settings.model))
+        if layout.largest < 2 and not self.first:
             raise InputError("clusters of one have no visit to miss; remove this table.")
-        self.monotone, self.family = monotone, FAMILIES[layout.family]
-        self.formula = learn_with_outcomes(settings.model, layout, ["previous", "current"])
+        if self.first and (monotone or "previous" in reads):
+            raise InputError("`first` is for [missed], with a model that does not read `previous`; remove it.")
+        if self.units and not self.units.time and (monotone or "previous" in reads):
+            raise InputError("this runs along time; give one unit time = true, or use [missed] without `previous`.")
+        if self.units and not self.units.cohort and reads & ({"previous", "current"} if monotone else {"previous"}):
+            raise InputError(
+                "each period has new people, so there is no one `previous` or `current` outcome to leave on. "
+                "For a cohort, make the time unit the innermost."
+            )
+        self.formula = learn_with_outcomes(settings.model, layout, ["previous", "current"], int(not self.first))
         goal = settings.missing_at_end if settings.missing is None else settings.missing
         self.coefficients = self.formula.coefficients(settings.coefficients, [] if goal is None else ["Intercept"])
         self.solved_intercept, self.recalibrated = None, False
@@ -49,21 +60,53 @@ class Hazard:
 
     def stay(self, complete: Panel) -> Array:
         """(R, N, n): the probability of no absence at each visit."""
-        return _stay(self._logit(complete), complete.y.shape)
+        return expit(-self._logit(complete))
+
+    def seen(self, stay: Array, complete: Panel) -> Array:
+        """The probability that this mechanism leaves each visit observed."""
+        if not self.monotone:
+            return stay
+        if not self.units:
+            return np.cumprod(stay, axis=2)
+        logs = np.cumsum(np.log(stay.clip(1e-300)), axis=2)
+        return np.exp(logs - np.take_along_axis(logs, self._starts(complete), axis=2))
+
+    def draw(self, rng: np.random.Generator, stay: Array, complete: Panel) -> Array:
+        """Which visits it leaves observed. One random number decides when a whole series ends."""
+        if self.monotone and not self.units:
+            return rng.random((*stay.shape[:2], 1)) < self.seen(stay, complete)
+        uniform = rng.random(stay.shape)
+        if self.monotone:
+            uniform = np.take_along_axis(uniform, self._starts(complete), axis=2)
+        return uniform < self.seen(stay, complete)
+
+    def _starts(self, complete: Panel) -> Array:
+        """(R, N, n): the place of the first member of each one's series, which is a person's or the cluster's."""
+        holders, places = self.units.holders if self.units else (), np.arange(complete.size)
+        series = _of_members(complete, holders[-1]) if holders else np.zeros(complete.y.shape)
+        return np.maximum.accumulate(np.where(series != np.roll(series, 1, axis=2), places, 0), axis=2)
 
     def _logit(self, complete: Panel) -> Array:
-        outcomes = {"previous": complete.y[..., :-1], "current": complete.y[..., 1:]}
-        covariates = {
-            name: self.family.typed(outcomes[name])
-            if name in outcomes
-            else complete.by_record(from_visit(complete.covariates[name], 1))
-            for name in self.formula.variables
-        }
-        return self.formula.predictor(covariates, self.coefficients)
+        """(R, N, n), of an absence. It is minus infinity where there can be none."""
+        logit, at_risk = np.full(complete.y.shape, -np.inf), np.s_[..., int(not self.first) :]
+        outcomes = {"previous": np.roll(complete.y, 1, axis=2), "current": complete.y}
+        if self.units:
+            visit = _of_members(complete, "visit")
+            later = self.first | (visit != np.take_along_axis(visit, self._starts(complete), axis=2))
+            # Those who leave together, as a cluster's members do, are decided by the first of them.
+            deciding = (visit != np.roll(visit, 1, axis=2)) | (not self.monotone)
+            at_risk = later & deciding & complete.by_record(complete.planned)
 
-    def seen(self, stay: Array) -> Array:
-        """The probability that this mechanism leaves each visit observed."""
-        return np.cumprod(stay, axis=2) if self.monotone else stay
+        def at(name: str) -> Array:
+            if name in outcomes:
+                return self.family.typed(outcomes[name][at_risk])
+            if self.units:
+                return _of_members(complete, name)[at_risk]
+            return complete.by_record(from_visit(complete.covariates[name], int(not self.first)))
+
+        found = self.formula.predictor({name: at(name) for name in self.formula.variables}, self.coefficients)
+        logit[at_risk] = found.ravel() if self.units else found
+        return logit
 
     def _shares(self, population: Panel, *, at_end: bool) -> Callable[[float], float]:
         """The share that is missing, as a function of the intercept."""
@@ -74,13 +117,18 @@ class Hazard:
         logit = self._logit(population)
         weights = population.counts[..., None] * population.by_record(population.planned)
         if at_end:
-            last = np.flatnonzero(weights.any(axis=(0, 1)))[-1]
-            weights = weights * (np.arange(population.size) == last)
+            visit = _of_members(population, "visit")
+            weights = weights * (visit == visit.max(where=weights > 0, initial=0))
+        weights = np.broadcast_to(weights, logit.shape)
 
         def share(intercept: float) -> float:
-            return 1 - float((self.seen(_stay(logit + intercept, population.y.shape)) * weights).sum() / weights.sum())
+            return 1 - float((self.seen(expit(-logit - intercept), population) * weights).sum() / weights.sum())
 
         return share
+
+
+def _of_members(panel: Panel, name: str) -> Array:
+    return np.broadcast_to(panel.by_record(panel.covariates[name]), panel.y.shape)
 
 
 def _solve(share: Callable[[float], float], goal: float) -> float:
@@ -89,12 +137,6 @@ def _solve(share: Callable[[float], float], goal: float) -> float:
     if not share(-60) < goal < share(60):
         raise InputError(f"at most {share(60):.3f} can be missing, since the first visit never is; lower the share.")
     return round(float(brentq(lambda b: share(b) - goal, -60, 60)), 10)
-
-
-def _stay(logit: Array, shape: tuple[int, ...]) -> Array:
-    stay = np.ones(shape)
-    stay[..., 1:] = expit(-logit)
-    return stay
 
 
 @dataclass(frozen=True)

@@ -11,21 +11,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geesim.core.arrays import Array, distinct
+from geesim.core.arrays import Array, distinct, expand
 from geesim.core.batch import Layout, Panel, long_form
 from geesim.core.errors import InputError, located
 from geesim.core.formulas.functions import LEARNT
 from geesim.core.formulas.terms import read
 from geesim.core.pairs import PairMoments
-from geesim.generators.design import Design, Rows
+from geesim.generators.clipping import Clipping
+from geesim.generators.design import Design, Rows, design_of
+from geesim.generators.design.population import Population
+from geesim.generators.feasibility import feasible_law
+from geesim.generators.laws.conditional_linear import ConditionalLinear
 from geesim.generators.laws.custom import Custom
 from geesim.generators.laws.exchangeable import Exchangeable
-from geesim.generators.laws.law import Law, sequences
+from geesim.generators.laws.law import LARGEST_TABLE, Law, sequences
 from geesim.generators.missingness import Hazard
 from geesim.generators.outcome import Outcome
 from geesim.generators.records import Records, count_records, list_records
 from geesim.generators.settings import DataSettings, Mechanism
-from geesim.generators.statistics import Population
 
 # Stored runs are extended with the same random numbers, so a change to anything that this scheme describes, or to the
 # order in which a generator uses its numbers, needs a new number here.
@@ -48,33 +51,44 @@ class Process:
         self.settings = settings
         _require_stated_constants(settings)
         with located("design"):
-            self.design = design = Design(settings.design)
+            self.design = design = design_of(settings.design)
         self.layout, reference = layout_of(design, settings, lambda: self.population), design.reference
         self.levels = self.layout.levels
         self.outcome = Outcome(settings.outcome, design, self.layout, function)
-        checked = self.outcome.feasible_law(design.extremes)
+        checked = feasible_law(self.outcome, design.extremes)
         self.law: Law = checked if design.extremes is reference else self.outcome.law(reference)
         self.dropout = self._hazard("dropout", settings.dropout, monotone=True)
         self.missed = self._hazard("missed", settings.missed, monotone=False)
 
         self.record_count: float = math.inf
-        if design.patterns:
+        if design.patterns and not any(own and (own.units or own.first) for own in (self.dropout, self.missed)):
             patterns = len(design.patterns.stratum)
             self.record_count = count_records(patterns, design.size, self.levels, self.dropout, self.missed)
         self.counted = self.record_count <= min(MOST_RECORDS, max(256, 4 * design.clusters))
         self.multinomial = self.counted and self.law.closed_form
         records = int(self.record_count) if self.counted else design.clusters
-        self.layout = replace(self.layout, records=records, clusters=design.clusters)
+        balanced = not (design.unequal or design.units or self.dropout or self.missed)
+        self.layout = replace(self.layout, records=records, clusters=design.clusters, balanced=balanced)
         if settings.outcome.shared_uniforms and not self.multinomial:
             raise InputError("outcome.shared_uniforms needs discrete covariates and small clusters; remove it.")
         observations = design.clusters * design.size
         if not design.patterns:  # each cluster then has a law of its own to hold
             tabled = self.levels**design.size if self.law.tabled else 0
-            observations = design.clusters * max(design.size, design.size**2 // 16, tabled // 16)
+            observations = design.clusters * max(design.size, self.law.target.width**2 // 16, tabled // 16)
         self.chunk = 100 if self.multinomial else 50 if observations <= 2_500 else 10 if observations <= 25_000 else 1
         idle = [key for key, hazard in (("dropout", self.dropout), ("missed", self.missed)) if hazard is None]
         text = json.dumps(_canonical({k: v for k, v in settings.plain().items() if k not in idle}), sort_keys=True)
         self._key = int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
+
+    @cached_property
+    def visible(self) -> Layout:
+        """The layout as estimators know it."""
+        if not (hidden := self.design.hidden):
+            return self.layout
+        (panel,) = self.layout.panels
+        panel = replace(panel, covariates={name: x for name, x in panel.covariates.items() if name not in hidden})
+        categories = {name: levels for name, levels in self.layout.categories.items() if name not in hidden}
+        return replace(self.layout, panels=(panel,), categories=categories)
 
     @property
     def records_held(self) -> int:
@@ -96,6 +110,10 @@ class Process:
         if self.design.continuous:
             raise InputError(
                 f"the covariate '{self.design.continuous[0]}' is continuous, so the records cannot be listed"
+            )
+        if self.design.units and (self.design.patterns is None or self.dropout or self.missed):
+            raise InputError(
+                "with units, records can be listed only if no size or covariate is drawn, and none is missing"
             )
         if self.design.patterns is None or self.record_count > MOST_RECORDS:
             raise InputError(f"the design has more than {MOST_RECORDS:,} distinct records")
@@ -129,7 +147,9 @@ class Process:
         chunks = range(start // self.chunk, -(-stop // self.chunk))
         parts = [self._draw_chunk(self._stream(seed, 0, chunk)) for chunk in chunks]
         wanted = slice(start - chunks[0] * self.chunk, stop - chunks[0] * self.chunk)
-        drawn = {name: _concatenate([part[name] for part in parts], self.chunk)[wanted] for name in parts[0]}
+        if self.design.units and not self.design.patterns:
+            parts = _equally_wide(parts)
+        drawn = {name: _concatenate([part[name] for part in parts], self.chunk, wanted) for name in parts[0]}
         infeasible = drawn.pop("infeasible", np.zeros(stop - start, bool))
         if self.counted:
             return replace(self.records.panel, counts=drawn["counts"].astype(float)), infeasible
@@ -154,7 +174,11 @@ class Process:
         def of_clusters(values: Array) -> Array:
             return np.broadcast_to(values[r % len(values), pattern % values.shape[1]], (len(record), panel.size))[None]
 
-        covariates = {name: of_clusters(panel.covariates[name]) for name in ("visit", *self.design.order)}
+        covariates = {
+            name: of_clusters(panel.covariates[name])
+            for name in ("visit", *self.design.order)
+            if name not in self.design.hidden
+        }
         y = panel.y[r % len(panel.y), record][None]
         return Panel(covariates, of_clusters(panel.planned), None, y, np.ones((1, len(record))))
 
@@ -164,18 +188,29 @@ class Process:
 
     def moments(self, *, attained: bool) -> PairMoments:
         """The requested or attained means and pair probabilities of the reference patterns."""
-        law = self._law_of_few
-        target = law.target
-        means, joint = law.attained() if attained else (target.means, target.joint)
-        return PairMoments(target.rows.covariates, np.broadcast_to(target.planned, means.shape[:2]), means, joint)
+        law = self.law_of_few
+        target, piloted = law.target, self.clipping if attained else None
+        means, joint = law.attained() if attained and not piloted else (target.means, target.joint)
+        found = PairMoments(target.rows.covariates, np.broadcast_to(target.planned, means.shape[:2]), means, joint)
+        return piloted.attained(found) if piloted else found
 
     @cached_property
-    def _law_of_few(self) -> Law:
+    def clipping(self) -> Clipping | None:
+        """For a clipped law that is too large for its moments to be found exactly."""
+        law = self.law
+        if not (isinstance(law, ConditionalLinear) and law.settings.clip):
+            return None
+        return None if law.tabled and law.patterns * 2**law.size <= MOST_PAIRS_HELD else Clipping.of(law)
+
+    @cached_property
+    def law_of_few(self) -> Law:
         """The law of the reference patterns or, if their pairs would fill the memory, of enough to show every kind.
 
         A cluster's pairs include those of any smaller one with its covariates, so the largest of each kind will do.
         """
         design, rows = self.design, self.design.reference
+        if design.units:
+            return self.law if 2**design.size <= LARGEST_TABLE else self.outcome.law(design.sketch, in_runs=False)
         room = MOST_PAIRS_HELD // max(1, design.size**2 * (self.levels - 1) ** 2 // 2)
         if self.law.patterns <= room:
             return self.law
@@ -200,7 +235,7 @@ class Process:
             complete = self._all_sequences(self.law.table())
             totals = design.totals[design.patterns.stratum[complete.pattern]]
             return [replace(complete, counts=complete.counts * totals)]
-        cost = design.size if design.patterns else design.size**2 // 4 + design.size
+        cost = design.size if design.patterns else self.law.target.width**2 // 4 + design.size
         count = max(2 * len(design.totals), 50, min(100_000 if design.patterns else 20_000, 1_000_000 // cost))
         stratum = design.stratum[np.arange(count) % K if count > K else np.arange(count) * K // count]
         first = fair = self._draw_complete(np.random.default_rng(2), stratum, 1)[0]
@@ -217,8 +252,9 @@ class Process:
         weights = population.counts[..., None] * population.by_record(population.planned)
         seen = np.ones(population.y.shape)
         for hazard in filter(None, (self.dropout, self.missed)):
-            seen *= hazard.seen(hazard.stay(population))
-        lost, due = (weights * (1 - seen)).sum(axis=(0, 1)), weights.sum(axis=(0, 1))
+            seen *= hazard.seen(hazard.stay(population), population)
+        visit = np.broadcast_to(population.by_record(population.covariates["visit"]), seen.shape).ravel()
+        lost, due = (np.bincount(visit, (weights * share).ravel()) for share in (1 - seen, np.ones(seen.shape)))
         return lost[due > 0] / due[due > 0], float(lost.sum() / due.sum())
 
     def _hazard(self, key: str, settings: Mechanism | None, *, monotone: bool) -> Hazard | None:
@@ -231,7 +267,11 @@ class Process:
         first = self._pilots[0]
         if not with_largest or not self.design.random_sizes or first.by_record(first.planned)[..., -1].any():
             return self._pilots
-        design = self.settings.design.model_copy(update={"size": self.design.size})
+        design = self.settings.design.model_copy(
+            update={"size": self.design.size}
+            if self.settings.design.size
+            else {"units": [self.design.hierarchy[0].model_copy(update={"size": self.design.size})]}
+        )
         return Process(DataSettings(design=design, outcome=self.settings.outcome), self.outcome.function)._pilots
 
     def _stream(self, seed: int, purpose: int, number: int) -> np.random.Generator:
@@ -289,8 +329,8 @@ class Process:
         planned = present = complete.by_record(complete.planned)
         if self.dropout:
             drawn["stay"] = self.dropout.stay(complete)
-            present = planned & (rng.random((*complete.y.shape[:2], 1)) < np.cumprod(drawn["stay"], axis=2))
-        seen = present & (rng.random(complete.y.shape) < self.missed.stay(complete)) if self.missed else present
+            present = planned & self.dropout.draw(rng, drawn["stay"], complete)
+        seen = present & self.missed.draw(rng, self.missed.stay(complete), complete) if self.missed else present
         if self.counted:
             assert complete.pattern is not None
             leaves = np.where((present != planned).any(axis=2), present.sum(axis=2), -1) if self.records.hides else -1
@@ -298,9 +338,10 @@ class Process:
         drawn["y"] = complete.y if seen.all() else np.where(seen, complete.y, np.nan)
         if complete.pattern is not None:
             return drawn if self._fixed_pattern is not None else drawn | {"pattern": complete.pattern}
-        random = [name for name, c in design.covariates.items() if not (c.levels or c.values)]
+        fixed = () if design.units else design.fixed_rows.covariates
+        random = [name for name in complete.covariates if name not in fixed]
         drawn |= {f"covariate {name}": complete.covariates[name] for name in random}
-        return drawn | {"planned": complete.planned} if design.random_sizes else drawn
+        return drawn | {"planned": complete.planned} if design.random_sizes or design.units else drawn
 
     @cached_property
     def _fixed_rows(self) -> Rows:
@@ -323,7 +364,11 @@ def layout_of(design: Design, settings: DataSettings, population: Callable[[], P
     panel = Panel(reference.covariates, reference.planned, None, empty, np.ones(empty.shape[:2]))
     family, levels = ("ordinal", len(cutpoints) + 1) if cutpoints else ("binomial", 2)
     sampler = Population(design, population)
-    return Layout((panel,), design.categories, family, levels, design.continuous, sampler=sampler)
+    listed = {name: design.levels_of(name) for name, own in design.covariates.items() if own.levels}
+    ends = {name: (levels[0], levels[levels != levels[0]][-1]) for name, levels in listed.items() if np.ptp(levels)}
+    return Layout(
+        (panel,), design.categories, family, levels, design.continuous, sampler=sampler, units=design.units, ends=ends
+    )
 
 
 def _require_stated_constants(settings: DataSettings) -> None:
@@ -333,9 +378,12 @@ def _require_stated_constants(settings: DataSettings) -> None:
     """
     outcome = settings.outcome
     tables = {"outcome.log_odds_ratio": outcome.log_odds_ratio, "dropout": settings.dropout, "missed": settings.missed}
-    for key, text in ({"outcome.mean": outcome.mean} | {k: t.model for k, t in tables.items() if t}).items():
+    formulas = {"outcome.mean": outcome.mean, "outcome.correlation": outcome.correlation and outcome.correlation.model}
+    for key, text in (formulas | {key: table.model for key, table in tables.items() if table}).items():
         with located(key):
-            for name in read(text, over_pairs=key == "outcome.log_odds_ratio").functions:
+            for name in read(
+                text or "1", over_pairs=key in ("outcome.log_odds_ratio", "outcome.correlation")
+            ).functions:
                 if name in LEARNT and (key, name) != ("outcome.mean", "center"):
                     raise InputError(
                         f"in the generating formula '{text}', {name}() would take its constants from the data; "
@@ -343,9 +391,29 @@ def _require_stated_constants(settings: DataSettings) -> None:
                     )
 
 
-def _concatenate(chunks: list[Array], length: int) -> Array:
-    chunks = [np.broadcast_to(chunk, (length, *chunk.shape[1:])) if len(chunk) < length else chunk for chunk in chunks]
-    return chunks[0] if len(chunks) == 1 else np.concatenate(chunks)
+def _concatenate(chunks: list[Array], length: int, wanted: slice) -> Array:
+    """The `wanted` replicates of chunks of this `length`. An array that all replicates share stays shared."""
+    if length > 1 and chunks[0].ndim > 2 and all(len(own) == 1 and np.array_equal(own, chunks[0]) for own in chunks):
+        return chunks[0]
+    shape = np.broadcast_shapes(*(chunk.shape[1:] for chunk in chunks))
+    chunks = [expand(chunk, (length, *shape)) for chunk in chunks]
+    return (chunks[0] if len(chunks) == 1 else np.concatenate(chunks))[wanted]
+
+
+def _equally_wide(parts: list[dict[str, Array]]) -> list[dict[str, Array]]:
+    """Chunks, with as many places in each cluster as the widest has."""
+    width = max(part["y"].shape[2] for part in parts)
+    empty = {"y": np.nan, "planned": False}
+
+    def widened(name: str, values: Array, own: int) -> Array:
+        if values.ndim < 3 or own == width or (values.shape[2] == 1 and name not in empty):
+            return values
+        padding = [(0, 0), (0, 0), (0, width - own)]
+        return (
+            np.pad(values, padding, constant_values=empty[name]) if name in empty else np.pad(values, padding, "edge")
+        )
+
+    return [{name: widened(name, values, part["y"].shape[2]) for name, values in part.items()} for part in parts]
 
 
 def _canonical(value: Any) -> Any:

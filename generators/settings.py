@@ -1,9 +1,12 @@
 """The tables of a study file that say how data arise: `[design]`, `[outcome]`, `[dropout]` and `[missed]`."""
 
+import contextlib
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, field_validator, model_validator
 
+from geesim.core.arithmetic import evaluate
+from geesim.core.errors import InputError, choose
 from geesim.core.settings import Number, Probability, Settings
 
 LARGEST_CLUSTER = 2_000
@@ -33,9 +36,11 @@ class GivenOutcomes(Settings):
 
 class Covariate(Settings):
     levels: Values | None = None
-    """Between clusters, in fixed equal shares, crossed with other such covariates."""
+    """Allocated in fixed shares, and crossed with other such covariates."""
+    shares: list[Annotated[Number, Field(gt=0)]] | None = None
+    """Of the `levels`, or of a schedule's sequences; by default equal."""
     values: Values | None = None
-    """One value for each position in the cluster."""
+    """One value for each visit or period."""
     bernoulli: Annotated[float, Field(gt=0, lt=1)] | None = None
     """The probability of 1."""
     uniform: Two | None = None
@@ -43,14 +48,47 @@ class Covariate(Settings):
     normal: Two | None = None
     """The mean and standard deviation."""
     given_outcomes: GivenOutcomes | None = None
-    per: Literal["cluster", "observation"] = "cluster"
-    """How often a random covariate is drawn."""
+    categorical: Annotated[dict[str, Annotated[float, Field(gt=0, lt=1)]], Field(min_length=2)] | None = None
+    """The probability of each category."""
+    formula: str | None = None
+    """An expression in other covariates."""
+    schedule: Annotated[list[list[Number | None]], Field(min_length=1)] | Literal["stepped-wedge"] | None = None
+    """A row for each sequence and a column for each period, with nan for a period that has no data."""
+    per: str = "cluster"
+    """How often it is drawn or allocated: for each "cluster", "observation", or unit of this name."""
+    hidden: bool = False
+    """Whether estimators and `sample` do not see it."""
+
+    @field_validator("schedule", mode="before")
+    @classmethod
+    def _without_nan(cls, rows: Any) -> Any:
+        """JSON has no NaN."""
+        if not (isinstance(rows, list) and all(isinstance(row, list) for row in rows)):
+            return rows
+        return [[None if value != value else value for value in row] for row in rows]
+
+    @field_validator("levels", "values", mode="before")
+    @classmethod
+    def _expressions_among_numbers(cls, listed: Any) -> Any:
+        if isinstance(listed, list) and not all(isinstance(value, str) for value in listed):
+            with contextlib.suppress(InputError):
+                return [float(evaluate(value)) if isinstance(value, str) else value for value in listed]
+        return listed
+
+    @property
+    def is_drawn(self) -> bool:
+        return bool(self.bernoulli or self.uniform or self.normal or self.categorical)
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
-        _exactly_one(self, ("levels", "values", "bernoulli", "uniform", "normal", "given_outcomes"))
-        if self.per == "observation" and not (self.bernoulli or self.uniform or self.normal):
-            raise ValueError("`per` is for bernoulli, uniform and normal covariates; remove it.")
+        drawn = ("bernoulli", "uniform", "normal", "categorical")
+        _exactly_one(self, ("levels", "values", *drawn, "given_outcomes", "formula", "schedule"))
+        if self.per != "cluster" and not (self.is_drawn or self.levels):
+            raise ValueError(f"`per` is for levels, {', '.join(drawn)}; remove it.")
+        if self.shares and not (self.levels or self.schedule):
+            raise ValueError("`shares` is for levels and schedules; remove it.")
+        if self.categorical and abs(sum(self.categorical.values()) - 1) > 0.005:
+            raise ValueError("the probabilities of `categorical` must add up to 1.")
         if self.uniform and self.uniform[0] >= self.uniform[1]:
             raise ValueError("the limits of `uniform` must be in increasing order.")
         if self.normal and self.normal[1] <= 0:
@@ -60,43 +98,109 @@ class Covariate(Settings):
         return self
 
 
+class GammaSize(Settings):
+    mean: Annotated[float, Field(gt=0, le=LARGEST_CLUSTER)]
+    cv: Annotated[float, Field(ge=0, le=5)]
+    """The standard deviation over the mean."""
+    least: Size = 1
+    """Smaller sizes are raised to this."""
+
+
 class RandomSize(Settings):
-    """Cluster sizes drawn in each replicate."""
+    """Sizes drawn in each replicate."""
 
     uniform: Annotated[list[Size], Field(min_length=2, max_length=2)] | None = None
     """The smallest and largest size; all between are equally likely."""
-    poisson: Annotated[float, Field(gt=0, le=1500)] | None = None
-    """The mean of a Poisson law, from which zero is left out."""
+    poisson: Annotated[float, Field(gt=0, le=1500)] | str | None = None
+    """The mean of a Poisson law, from which zero is left out. It may be an expression in covariates."""
+    gamma: GammaSize | None = None
+    """A gamma law, rounded."""
     choices: Annotated[list[Size], Field(min_length=1)] | None = None
     """Equally likely sizes. Repeat one to make it likelier."""
 
+    @field_validator("poisson", mode="before")
+    @classmethod
+    def _number_if_constant(cls, mean: Any) -> Any:
+        with contextlib.suppress(InputError):
+            return float(evaluate(mean)) if isinstance(mean, str) else mean
+        return mean
+
     @model_validator(mode="after")
     def _sound(self) -> Self:
-        _exactly_one(self, ("uniform", "poisson", "choices"))
+        _exactly_one(self, ("uniform", "poisson", "choices", "gamma"))
         if self.uniform and self.uniform[0] > self.uniform[1]:
             raise ValueError("the limits of `uniform` must be in increasing order.")
         return self
 
 
+Sizes = Size | Annotated[list[Size], Field(min_length=1)] | RandomSize
+
+
+class Unit(Settings):
+    name: str
+    size: Sizes
+    """How many of these its parent holds."""
+    time: bool = False
+    """Whether it counts the periods."""
+
+
 class DesignSettings(Settings):
     clusters: Annotated[int, Field(ge=2, le=MOST_CLUSTERS)]
     """The number of clusters in a data set."""
-    size: Size | Annotated[list[Size], Field(min_length=1)] | RandomSize
+    size: Sizes | None = None
     """The members of a cluster: a number, a list dealt out in turn, or a law."""
+    units: Annotated[list[Unit], Field(min_length=1)] | None = None
+    """What a cluster holds, outermost first, in place of `size`."""
     covariates: dict[str, Covariate] = Field(default={})
+
+    @property
+    def hierarchy(self) -> list[Unit]:
+        return self.units or [Unit(name="visit", size=self.size or 1, time=True)]
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        _exactly_one(self, ("size", "units"))
+        names = [unit.name for unit in self.units or []]
+        if sum(unit.time for unit in self.hierarchy) > 1:
+            raise ValueError("only one unit can have time = true.")
+        if twice := [name for name in names if names.count(name) > 1 or name in self.covariates]:
+            raise ValueError(f"'{twice[0]}' names a unit, which is a covariate already; rename one of them.")
+        for name, covariate in self.covariates.items():
+            choose(f"`per` of {name},", covariate.per, ["cluster", *names, "observation"])
+        return self
 
 
 class Correlation(Settings):
-    structure: Literal["independence", "exchangeable", "ar1", "unstructured", "fixed"] = "exchangeable"
-    value: Number | list[list[Number]] | None = None
-    """One correlation, or a full matrix for "unstructured" (also called "fixed")."""
+    structure: Literal["independence", "exchangeable", "ar1", "unstructured", "fixed", "nested", "decay"] = (
+        "exchangeable"
+    )
+    value: Number | list[list[Number]] | dict[str, Number] | None = None
+    """One correlation; a full matrix for "unstructured" (also called "fixed"); or one for each unit, for "nested"."""
+    decay: Annotated[float, Field(ge=0, le=1)] | None = None
+    """For "decay": what each period between two members multiplies their correlation by."""
+    model: str | None = None
+    """A formula over pairs, in place of a structure."""
+    coefficients: dict[str, Number] = Field(default={})
+    scale: Literal["correlation", "log", "fisher-z"] = "correlation"
+    """The scale on which that formula is linear."""
     latent: bool = False
     """For the copula: the value is that of the hidden normals, not of the outcomes."""
 
     @model_validator(mode="after")
     def _sound(self) -> Self:
+        others = {"structure", "value", "decay"} if self.model else {"coefficients", "scale"}
+        if others & set(self.plain()):
+            raise ValueError("give either `structure` and `value`, or `model` with `coefficients` and `scale`.")
+        if self.model:
+            return self
         if (self.structure in ("unstructured", "fixed")) != isinstance(self.value, list):
-            raise ValueError("`value` is a matrix when structure = 'unstructured', and one number otherwise.")
+            raise ValueError("`value` is a matrix when structure = 'unstructured', and only then.")
+        if (self.structure == "nested") != (isinstance(self.value, dict) and "cluster" in self.value):
+            raise ValueError("structure = 'nested' goes with a `value` such as { cluster = 0.02, period = 0.05 }.")
+        if isinstance(self.value, dict) and self.structure != "nested":
+            raise ValueError("`value` is a table only when structure = 'nested'.")
+        if (self.structure == "decay") != (self.decay is not None):
+            raise ValueError("structure = 'decay' goes with the key `decay`; give both or neither.")
         if self.structure == "independence" and self.value:
             raise ValueError("structure = 'independence' takes no value.")
         if self.structure != "independence" and self.value is None:
@@ -160,6 +264,9 @@ class Mechanism(Settings):
     """The share of all planned observations that this mechanism alone removes. The intercept is solved for."""
     missing_at_end: Annotated[float, Field(ge=0, lt=1)] | None = None
     """The same, for the last visit only: with unequal sizes, that of the largest clusters."""
+
+    first: bool = False
+    """For `[missed]`: whether the first visit may be missed too."""
 
     @property
     def removes_nothing(self) -> bool:

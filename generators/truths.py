@@ -13,6 +13,8 @@ from geesim.core.families import Link
 from geesim.core.formulas import Formula
 from geesim.core.linalg import exact_coefficients
 from geesim.core.pairs import PairMoments
+from geesim.core.truth import BY_CLUSTER
+from geesim.generators.design.population import Population
 from geesim.generators.process import Process
 
 
@@ -21,11 +23,12 @@ class Truths:
 
     def __init__(self, process: Process) -> None:
         self.process, self.outcome = process, process.outcome
+        self.population = Population(process.design, lambda: process.population)
 
     def coefficients(self, formula: Formula, link: Link, given: str) -> tuple[Array, Array] | None:
         outcome, rows = self.outcome, self.process.design.reference
         stated = outcome.predictor(rows)
-        eta = self.process.law.predictor(stated, given)
+        eta = self.process.law.predictor(stated, "" if given == BY_CLUSTER else given)
         if eta is None or self._follow_outcomes(formula.variables):
             return None
         if formula.text == outcome.mean.text and link is outcome.link and np.array_equal(eta, stated):
@@ -49,16 +52,24 @@ class Truths:
             return None
         return self.process.moments(attained=not self.process.law.states_pairs)
 
+    def average(self, covariate: str, level: float) -> float | None:
+        design, outcome = self.process.design, self.outcome
+        if self._follow_outcomes([covariate]):
+            return None
+        rows, weights = self.population.rows(outcome.mean.variables)
+        rows = design.derived.changed(rows, {covariate: np.full(len(weights), level)})
+        stated = np.broadcast_to(outcome.mean.predictor(rows, outcome.beta).ravel(), len(weights))
+        eta = self.process.law.predictor(stated[None, :, None, None], "")
+        return None if eta is None else float(np.average(outcome.link.inverse(eta.ravel())[0], weights=weights))
+
     def stated_association(self) -> dict[str, float]:
-        correlation = self.outcome.settings.correlation
-        if association := self.outcome.association:
-            names = [f"log_or:{name}" for name in association.names]
-            return dict(zip(names, self.outcome.alpha.tolist(), strict=True))
-        if not correlation or isinstance(correlation.value, list):
+        if not (association := self.outcome.association) or not association.parameters:
             return {}
         if self.process.law.states_pairs:
-            return {"rho": correlation.value or 0.0}
+            return association.parameters
         pairs = self.process.moments(attained=True)
+        if association.model:
+            return association.model.truth(pairs)
         rho = pairs.on_scale("correlation")[pairs.exists]
         return {"rho": round(float(rho.mean()), 11)} if rho.size and np.ptp(rho) < 1e-8 else {}
 

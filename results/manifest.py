@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from geesim.core.errors import InputError
+from geesim.core.hypotheses import Null
 from geesim.core.truth import Meaning
 from geesim.results.files import write_file
 from geesim.results.settings import SummarySettings
@@ -28,6 +29,7 @@ class EstimatorEntry:
     parameters : the results that are known to have a standard error.
     df : the degrees of freedom of the fits that have none of their own; None for the normal law.
     tests : the number of hypotheses in each joint test.
+    nulls : for the parameters whose test is not the two-sided one of 0.
     """
 
     parameters: list[str]
@@ -35,10 +37,12 @@ class EstimatorEntry:
     df: float | None
     meaning: Meaning
     tests: dict[str, int] = field(default_factory=dict)
+    nulls: dict[str, Null] = field(default_factory=dict)
 
     @classmethod
     def read(cls, stored: dict[str, Any]) -> "EstimatorEntry":
-        return replace(cls(**stored), meaning=Meaning(**stored["meaning"]))
+        nulls = {name: Null(**own) for name, own in stored.get("nulls", {}).items()}
+        return replace(cls(**stored), meaning=Meaning(**stored["meaning"]), nulls=nulls)
 
 
 @dataclass

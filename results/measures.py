@@ -13,7 +13,7 @@ import numpy as np
 from scipy import special
 
 from geesim.core.arrays import Array
-from geesim.core.hypotheses import JointTest
+from geesim.core.hypotheses import JointTest, Null
 from geesim.results.settings import SummarySettings
 
 Z_95 = float(special.ndtri(0.975))
@@ -104,6 +104,7 @@ def of_estimates(
     levels: Sequence[float],
     quantiles: Sequence[float],
     df: Array | float | None,
+    nulls: Sequence[Null] | None = None,
 ) -> dict[str, Measured]:
     """The measures of estimates t with standard errors s, on `df` degrees of freedom: one number, or one for each.
 
@@ -130,12 +131,13 @@ def of_estimates(
     ordered = np.sort(t, axis=1)
     measures["median"] = quantile(ordered, 0.5)
     measures |= {f"quantile_{percent(level)}": quantile(ordered, level) for level in quantiles}
+    distance = np.array([null.distance(own) for null, own in zip(nulls, t, strict=True)]) if nulls else np.abs(t)
     for i, level in enumerate(levels if s is not None else ()):
         ending, half = suffix(i, level), critical_value(level, df) * np.asarray(s)
         if truth is not None:
             measures[f"coverage{ending}"] = share(np.abs(t - truth) <= half)
         measures[f"interval_length{ending}"] = mean(2 * half).measured()
-        measures[f"rejection{ending}"] = share(np.abs(t) > half)
+        measures[f"rejection{ending}"] = share(distance > half)
     return measures
 
 

@@ -14,8 +14,8 @@ class SummarySettings(Settings):
     """The estimator that efficiencies refer to."""
     levels: Annotated[list[Level], Field(min_length=1)] = Field(default=[0.95])
     """Confidence levels. The first gives `coverage`, and a further 0.9 gives `coverage_90`."""
-    df: Annotated[float, Field(gt=0)] | Literal["K-p"] | None = None
-    """Use t quantiles with these degrees of freedom; "K-p" is the clusters less the mean's parameters."""
+    df: Annotated[float, Field(gt=0)] | str | None = None
+    """Degrees of freedom for t intervals: a number, or an expression in the clusters K and the mean's parameters p."""
     quantiles: list[Level] = Field(default=[])
     """Quantiles of the estimates to report, besides the median."""
     fits: Literal["own", "common"] = "own"

@@ -12,7 +12,7 @@ import pandas as pd
 from geesim.core.arrays import Array
 from geesim.core.errors import InputError
 from geesim.core.formulas import find_name
-from geesim.core.hypotheses import JointTest
+from geesim.core.hypotheses import JointTest, Null
 from geesim.results import measures
 from geesim.results.blocks import CONVERGED, Block
 from geesim.results.manifest import EstimatorEntry, Manifest, ScenarioEntry
@@ -179,7 +179,8 @@ def _alone(
             continue
         t, s = _used(own.estimate, rows, mask), _used(own.se, rows, mask)
         truth, df = truths[rows, None] if with_truth else None, own.degrees(rows, mask, entry.df)
-        values = measures.of_estimates(t, s if with_se else None, truth, settings.levels, settings.quantiles, df)
+        nulls = [entry.nulls.get(own.parameters[i], Null()) for i in rows]
+        values = measures.of_estimates(t, s if with_se else None, truth, settings.levels, settings.quantiles, df, nulls)
         for name, reference in settings.measures.items() if with_se and t.shape[1] > 1 else ():
             values[name] = _custom(name, custom[reference], t, s, truths[rows])
         _record(found, rows, values, t.shape[1], attempted)

@@ -8,18 +8,14 @@ import numpy as np
 from pydantic import model_validator
 
 from geesim.core.arrays import Array
-from geesim.core.batch import POSITION, Covariates, Layout
-from geesim.core.classes import pair_index
+from geesim.core.batch import Layout
 from geesim.core.errors import InputError
-from geesim.core.formulas import PairFormula
-from geesim.core.linalg import exact_coefficients, predict
-from geesim.core.pairs import PairMoments, joint_from_correlation, joint_from_odds_ratio
+from geesim.core.pair_models import POWERS, PairModel
+from geesim.core.pairs import joint_from_correlation, joint_from_odds_ratio
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.settings import ClusterWeightSettings
 
 LARGEST_LOG_ODDS_RATIO = 15.0
-_PREFIXES = {"log-odds-ratio": "log_or", "correlation": "rho", "fisher-z": "fisher_z"}
-_SHORTHANDS = {"exchangeable": "1", "ar1": "0 + lag(visit)", "unstructured": "0 + pair(visit)"}
 
 
 @dataclass(frozen=True)
@@ -70,6 +66,8 @@ class Tables:
         """d p11 / d value."""
         if self.scale == "log-odds-ratio":
             return self.v
+        if self.scale == "log":
+            return self.covariance
         return self.sd_product if self.scale == "correlation" else self.sd_product * (1 - self.rho**2)
 
     @property
@@ -84,60 +82,38 @@ class Tables:
 class AssociationSettings(ClusterWeightSettings):
     association: str | None = None
     """A formula over pairs; "1" by default."""
-    working: Literal["exchangeable", "ar1", "unstructured"] | None = None
+    working: Literal["exchangeable", "ar1", "unstructured", "nested", "decay"] | None = None
     """A short name for such a formula."""
-    scale: Literal["log-odds-ratio", "correlation", "fisher-z"] | None = None
+    scale: Literal["log-odds-ratio", "correlation", "fisher-z", "log"] | None = None
     """The scale on which that formula is linear."""
 
     @model_validator(mode="after")
     def _one_model(self) -> Self:
         if self.working and self.association:
             raise ValueError("give `working` or `association`, not both.")
-        if self.working == "ar1" and self.scale not in (None, "correlation"):
+        if self.working in POWERS and self.scale not in (None, "correlation"):
             raise ValueError(
-                "working = 'ar1' is a model for correlations; for odds ratios use association = 'lag(visit)'."
+                f"working = '{self.working}' is a model for correlations; for odds ratios use "
+                "association = 'lag(visit)'."
             )
         return self
 
-    def formula(self, layout: Layout) -> str:
-        """The formula over pairs, for which `working` may stand."""
-        visit = f"`{POSITION}`" if POSITION in layout.names else "visit"
-        return self.association or _SHORTHANDS[self.working or "exchangeable"].replace("visit", visit)
 
-
-class AssociationModel:
-    """z'alpha on a scale; or, for working = "ar1", a correlation of rho^lag."""
+class AssociationModel(PairModel):
+    """A model of pairs, as a second estimating equation needs it."""
 
     def __init__(self, options: AssociationSettings, layout: Layout, default_scale: str) -> None:
-        self.serial = options.working == "ar1"
-        self.scale = options.scale or ("correlation" if self.serial else default_scale)
-        if self.scale != "log-odds-ratio" and layout.levels > 2:
+        scale = options.scale or ("correlation" if options.working in POWERS else default_scale)
+        if scale != "log-odds-ratio" and layout.levels > 2:
             raise InputError(
                 "the association of an ordinal outcome is a global odds ratio; remove `scale` or `working`."
             )
-        self.formula = PairFormula(options.formula(layout), layout)
-        if not self.formula.names:
-            raise InputError(f"no pair fills any column of the association '{self.formula.text}'.")
-        self.conditioning = self.formula.formula.conditioning
-        single = self.scale == "correlation" and (self.serial or self.formula.names == ("Intercept",))
-        self.names = ("rho",) if single else tuple(f"{_PREFIXES[self.scale]}:{name}" for name in self.formula.names)
-        self.names = tuple(name.replace(POSITION, "visit") for name in self.names)
-
-    def design(self, covariates: Covariates, first: Array, second: Array) -> Array:
-        Z = self.formula.design(covariates, first, second)
-        return Z if self.conditioning is None else Z @ self.conditioning
-
-    def predictor(self, alpha: Array, Z: Array) -> tuple[Array, Array]:
-        """The association (R, G, P) of each pair, and its derivative in alpha (R, G, P, q)."""
-        if self.serial:
-            rho = alpha[:, None, None, :]
-            return (rho**Z)[..., 0], Z * rho ** np.maximum(Z - 1, 0)
-        return predict(Z, alpha), Z
+        super().__init__(layout, options.working, options.association, scale)
 
     def excess(self, step: Array, Z: Array) -> Array:
-        """The factor by which a step in alpha is too long. No log odds ratio may move by more than 1."""
-        change = np.abs(step if self.serial else self.predictor(step, Z)[0])
-        return change.reshape(len(step), -1).max(axis=1, initial=0) / (1.0 if self.scale == "log-odds-ratio" else 0.4)
+        """The factor by which a step in alpha is too long. No logarithm may move by more than 1."""
+        change = np.abs(step if self.powers else self.predictor(step, Z)[0])
+        return change.reshape(len(step), -1).max(axis=1, initial=0) / (1.0 if self.scale.startswith("log") else 0.4)
 
     def tables(self, value: Array, a: Array, b: Array, exists: Array) -> tuple[Tables, Array]:
         """The tables for means a and b (R, G, P, L), and a status. A pair that does not exist is made independent."""
@@ -146,24 +122,9 @@ class AssociationModel:
         if self.scale == "log-odds-ratio":
             infinite = flag(np.abs(value) > LARGEST_LOG_ODDS_RATIO, Status.INFINITE_ODDS_RATIO)
             return Tables(self.scale, a, b, joint_from_odds_ratio(a, b, np.exp(value)), value), infinite
-        rho = value if self.scale == "correlation" else np.tanh(value)
+        rho = self.correlation(value)[0] * (exists[..., None, None] if self.scale == "log" else 1)
         tables = Tables(self.scale, a, b, joint_from_correlation(a, b, rho), value)
         statuses = [
             flag(~((inverse > 0) & (inverse < np.inf)), Status.OUT_OF_RANGE) for inverse in tables.inverse_cells
         ]
         return tables, first_failure(*statuses)
-
-    def truth(self, moments: PairMoments) -> dict[str, float]:
-        """The alpha that gives exactly these pairs, if there is one."""
-        first, second = pair_index(moments.means.shape[1])
-        values, exists = moments.on_scale(self.scale), moments.exists
-        Z = self.formula.design(moments.covariates, first, second)[0]
-        Z = np.broadcast_to(Z, (*exists.shape, len(self.names)))[exists]
-        values = values[exists].reshape(len(Z), -1)
-        if not np.ptp(values, axis=1).max() < 1e-8:
-            return {}
-        if self.serial:
-            rho = np.round(values[np.argmin(Z[:, 0]), 0], 11)
-            return {"rho": float(rho)} if np.abs(rho**Z - values).max() < 1e-8 else {}
-        alpha = exact_coefficients(Z, values[:, 0])
-        return {} if alpha is None else dict(zip(self.names, alpha.tolist(), strict=True))

@@ -18,6 +18,15 @@ from geesim.estimators.collapsed.grouping import Grouping
 
 
 @dataclass(frozen=True)
+class PairKinds:
+    """The distinct rows Z (R, 1, M, q) of a design over pairs, and the `index` (R, G, P) of each pair's among them."""
+
+    Z: Array
+    index: Array
+    within: bool
+
+
+@dataclass(frozen=True)
 class Clusters:
     """N records in G patterns of C classes, each outcome being L indicators.
 
@@ -30,6 +39,8 @@ class Clusters:
     weights : inverse probabilities, (R, N, C) by visit or (R, N, 1) by cluster, or None.
     seen, events : (R, G, C) and (R, G, C, L), weighted sums of members and of indicators over each pattern's clusters.
     classes : (R, G, n), the class of each member.
+    squares : (R, N, C), each class's sum of squares about its mean, if it has several outcomes that are no indicators.
+    pairs : for a working correlation that is a formula over pairs.
     """
 
     covariates: dict[str, Array]
@@ -43,6 +54,14 @@ class Clusters:
     seen: Array
     events: Array
     classes: Array
+    squares: Array | None = None
+    pairs: PairKinds | None = None
+
+    @cached_property
+    def scatter(self) -> Array:
+        """`squares`, which for one indicator follow from the totals."""
+        totals = self.totals[..., 0]
+        return totals - totals**2 / np.maximum(self.record_members, 1) if self.squares is None else self.squares
 
     @cached_property
     def record_members(self) -> Array:
@@ -127,16 +146,22 @@ def collapse(
     indicators: Array,
     *,
     classes: bool,
+    categorical: bool,
 ) -> Clusters:
     """Total the `indicators` (R, N, n, L) by pattern and, with `classes`, by class of members."""
     covariates, grouping = patterns.covariates, patterns.grouping
     members, totals = patterns.spanned.astype(float), indicators
-    of_member = np.arange(panel.size)[None, None]
+    of_member, squares = np.arange(panel.size)[None, None], None
     if classes and (found := classify(list(covariates.values()), panel.size)):
         of_member, representative = found
         covariates = {name: at_members(values, representative) for name, values in covariates.items()}
         members = _by_class(members[..., None], of_member, representative.shape[2])[..., 0]
         totals = _by_class(indicators, grouping.spread(of_member), representative.shape[2])
+        if not categorical:
+            own = expand(grouping.spread(of_member), panel.y.shape)
+            means = totals[..., 0] / np.maximum(grouping.spread(members), 1)
+            deviations = np.nan_to_num(panel.y - np.take_along_axis(means, own, axis=2))[..., None]
+            squares = _by_class(deviations**2, own, representative.shape[2])[..., 0]
     X, offset = design(covariates)
     shape = (grouping.size, members.shape[2])
     X = np.ascontiguousarray(expand(X, (len(X), *shape, X.shape[3])))
@@ -146,7 +171,9 @@ def collapse(
     if counts is not ones and not (occurs := seen.any(axis=2, keepdims=True)).all():
         members = members * occurs  # a pattern that a replicate does not hold must not make its fit fail
     events = grouping.total(totals, counts)
-    return Clusters(covariates, X, offset, members, grouping, totals, panel.counts, None, seen, events, of_member)
+    return Clusters(
+        covariates, X, offset, members, grouping, totals, panel.counts, None, seen, events, of_member, squares
+    )
 
 
 def _by_class(values: Array, of_member: Array, width: int) -> Array:

@@ -9,7 +9,7 @@ usually written with a cluster's leverage matrix H. Woodbury's identity turns th
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -21,24 +21,24 @@ from geesim.estimators.equations.terms import Term, record_breads
 
 def _kauermann_carroll(u: Array, own: Array, bread: Array) -> Array:
     leverage = own @ linalg.invert(bread)[0]
-    return (linalg.inverse_square_root(np.eye(u.shape[-1]) - leverage) @ u[..., None])[..., 0]
+    return linalg.inverse_square_root(np.eye(own.shape[-1]) - leverage) @ u
 
 
 def _mancl_derouen(u: Array, own: Array, bread: Array) -> Array:
     others = bread - own
-    change, full_rank = linalg.solve(others, u[..., None], 1e-10)
+    change, full_rank = linalg.solve(others, u, 1e-10)
     full_rank &= (np.abs(diagonal(others)) > 1e-10 * np.abs(diagonal(bread))).all(axis=-1)
-    return np.where(full_rank[..., None], change[..., 0] @ transpose(bread[:, 0]), np.nan)
+    return np.where(full_rank[..., None, None], bread @ change, np.nan)
 
 
 def _fay_graubard(u: Array, own: Array, bread: Array, conditioning: Array | None = None) -> Array:
     """Unlike the others, this depends on how the columns are coded, so it is made in the user's own coding."""
     if conditioning is None:
         leverage = (own * transpose(linalg.invert(bread)[0])).sum(axis=-1)
-        return u / np.sqrt(1 - np.minimum(leverage, 0.75))
+        return u / np.sqrt(1 - np.minimum(leverage, 0.75))[..., None]
     back = np.linalg.inv(conditioning)
     leverage = diagonal(back.T @ own @ linalg.invert(bread)[0] @ conditioning.T)
-    return (u @ back / np.sqrt(1 - np.minimum(leverage, 0.75))) @ conditioning
+    return conditioning.T @ (back.T @ u / np.sqrt(1 - np.minimum(leverage, 0.75))[..., None])
 
 
 CORRECTIONS: dict[str, Callable[..., Array]] = {"bc1": _kauermann_carroll, "bc2": _mancl_derouen, "bc3": _fay_graubard}
@@ -50,6 +50,7 @@ class Contributions:
 
     terms: Sequence[Term]
     k: int
+    _corrected: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def counts(self) -> Array:
@@ -76,12 +77,23 @@ class Contributions:
         return breads
 
     def corrected(self, name: str, bread: Array, blocks: Sequence[slice], conditioning: Array | None) -> Array:
-        """The scores after a correction, made to each block of equations on its own."""
+        """The scores after a correction. A panel has one bread, so each correction is made once."""
+        if name not in self._corrected:
+            self._corrected[name] = self._apply(name, self.scores[..., None], bread, blocks, conditioning)[..., 0]
+        return self._corrected[name]
+
+    def correction(self, name: str, bread: Array, blocks: Sequence[slice], conditioning: Array | None) -> Array:
+        """(R, N, k, k), the matrix that a sandwich multiplies each record's scores by."""
+        identity = np.broadcast_to(np.eye(self.k), self.breads.shape)
+        return self._apply(name, identity, bread, blocks, conditioning) if name in CORRECTIONS else identity
+
+    def _apply(self, name: str, u: Array, bread: Array, blocks: Sequence[slice], conditioning: Array | None) -> Array:
+        """Each block of equations is corrected on its own."""
         parts = []
         for b in blocks:
             coding = [conditioning[b, b]] if name == "bc3" and conditioning is not None else []
-            parts.append(CORRECTIONS[name](self.scores[..., b], self.breads[..., b, b], bread[:, None, b, b], *coding))
-        return np.concatenate(parts, axis=-1)
+            parts.append(CORRECTIONS[name](u[:, :, b], self.breads[..., b, b], bread[:, None, b, b], *coding))
+        return np.concatenate(parts, axis=2)
 
 
 def outer_sum(a: Array, b: Array, counts: Array) -> Array:

@@ -33,7 +33,8 @@ def collapsed(batch: Batch, view: View) -> tuple[Clusters, ...]:
     mean, parts = view.mean, []
     for panel in batch.panels:
         patterns = find_patterns(panel, view.variables, planned=view.planned, merge=mean.family.categorical)
-        parts.append(collapse(panel, patterns, mean.design, mean.indicators(panel.y), classes=view.classes))
+        y, categorical = mean.indicators(panel.y), mean.family.categorical
+        parts.append(collapse(panel, patterns, mean.design, y, classes=view.classes, categorical=categorical))
     return tuple(parts)
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.estimators.association.model import Tables
-from geesim.estimators.equations.sandwich import Contributions
 from geesim.estimators.equations.terms import normal_equations
+from geesim.estimators.equations.variances import Variances
 from geesim.estimators.fitter import Needs
-from geesim.estimators.method import Evaluation, Inputs
+from geesim.estimators.method import Evaluation
 from geesim.estimators.pair_method import PairMethod, PairsAt, Slopes
 
 
@@ -30,7 +30,11 @@ class ALR(PairMethod):
     @classmethod
     def needs(cls, options: Any) -> Needs:
         needs = super().needs(options)
-        return replace(needs, order=needs.order or "heagerty-zeger" in options.covariance)
+        return (
+            replace(needs, order=True, positional="'heagerty-zeger'")
+            if "heagerty-zeger" in options.covariance
+            else needs
+        )
 
     @property
     def by_visit(self) -> bool:
@@ -42,19 +46,13 @@ class ALR(PairMethod):
     def variance(self, tables: Tables) -> Array:
         return tables.v
 
-    def covariance(
-        self,
-        name: str,
-        bread: Array,
-        panels: Sequence[Contributions],
-        final: Evaluation[Sequence[PairsAt]],
-        inputs: Inputs,
-    ) -> Array:
-        if name == "heagerty-zeger":
-            bread = bread.copy()
-            bread[:, self.p :] = 0
-            bread[:, self.p :, self.p :] = sum(map(_conditional_information, final.by_products))
-        return super().covariance(name, bread, panels, final, inputs)
+    def covariance(self, name: str, variances: Variances, final: Evaluation[Sequence[PairsAt]]) -> Array:
+        if name != "heagerty-zeger":
+            return variances.of(name)
+        bread = variances.bread.copy()
+        bread[:, self.p :] = 0
+        bread[:, self.p :, self.p :] = sum(map(_conditional_information, final.by_products))
+        return replace(variances, bread=bread).of("robust")
 
 
 def _conditional_information(f: PairsAt) -> Array:

@@ -3,23 +3,25 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 from pydantic import model_validator
 
 from geesim.core.arrays import Array
 from geesim.core.batch import Batch
-from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
+from geesim.core.formulas.terms import read
 from geesim.core.settings import Number
 from geesim.core.status import Status, first_failure
-from geesim.core.truth import Meaning, Truth
-from geesim.estimators.collapsed import affordable
+from geesim.core.truth import BY_CLUSTER, Meaning, Truth
 from geesim.estimators.collapsed.clusters import Clusters
+from geesim.estimators.dropout.model import DropoutFit
+from geesim.estimators.equations.pooled import POOLED, pooled_sandwich
 from geesim.estimators.equations.solver import Root, solve
 from geesim.estimators.equations.start import independence
 from geesim.estimators.equations.terms import Equations
+from geesim.estimators.equations.variances import Variances
 from geesim.estimators.fitter import Needs
 from geesim.estimators.mean import Margins, average_weight
 from geesim.estimators.method import Evaluation, Inputs, Method, Solution
@@ -27,6 +29,7 @@ from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import Dispersion, Weighting, Weights
 from geesim.estimators.working.exchangeable_sums import exchangeable_equations
 from geesim.estimators.working.moments import residual_products
+from geesim.estimators.working.over_pairs import OverPairs
 from geesim.estimators.working.structures import STRUCTURES, Exchangeable, Independence, Structure, WorkingSettings
 
 # What is tried in turn for an ordinal fit that fails even with rescaled blocks.
@@ -47,11 +50,12 @@ class Working:
 
 @dataclass(frozen=True)
 class Moments:
-    """Pearson's `dispersion` (R,), the working correlation's parameters `alpha`, and the `shrinkage` that they got."""
+    """Pearson's `dispersion` (R,), and the working correlation's `alpha` with its `shrinkage`, at these `margins`."""
 
     dispersion: Array
     alpha: Array
     shrinkage: Array
+    margins: Sequence[Margins]
 
 
 class WorkingEquations(Method[Working, Moments]):
@@ -60,7 +64,7 @@ class WorkingEquations(Method[Working, Moments]):
     For an ordinal outcome this is the proportional-odds GEE of Lipsitz, Kim and Zhao (1994), on the levels' indicators.
     """
 
-    covariances: ClassVar[tuple[str, ...]] = ("robust", "model", "bc1", "bc2", "bc3")
+    covariances: ClassVar[tuple[str, ...]] = (*Method.covariances, *POOLED)
     rough = (*Method.rough, "rescaled")
     by_level = True
 
@@ -71,18 +75,33 @@ class WorkingEquations(Method[Working, Moments]):
     @classmethod
     def needs(cls, options: Any) -> Needs:
         needs, working = super().needs(options), cls.working_of(options)
-        schedule = needs.schedule or STRUCTURES[working.working].serial
+        name, independent = working.working, working.working == "independence" and not working.association
+        pairs = read(working.association or "1", over_pairs=True)
+        pooled = [covariance for covariance in options.covariance if covariance in POOLED]
+        schedule = needs.schedule or bool(pooled) or name not in ("independence", "exchangeable", "nested")
+        by_place = [f"working = '{name}'"] if name in ("m-dependent", "unstructured", "fixed") else []
+        by_place += [f"the covariance '{own}'" for own in pooled] + (
+            ["form = 'printed'"] if working.form == "printed" else []
+        )
+        spanned = (
+            (*needs.when_missed, *pairs.covariates)
+            if options.weighting and options.weighting.kind == "observation"
+            else ()
+        )
         return replace(
             needs,
+            formulas=(*needs.formulas, pairs),
             schedule=schedule,
             order=schedule or working.form == "printed",
-            independent=working.working == "independence",
-            when_missed=() if working.working == "independence" else needs.when_missed,  # V is then diagonal
+            positional=needs.positional or next(iter(by_place), ""),
+            independent=independent,
+            when_missed=() if independent else spanned,  # V is then diagonal
         )
 
     @classmethod
     def meaning(cls, options: Any) -> Meaning:
-        return replace(super().meaning(options), association=cls.working_of(options).working)
+        working = cls.working_of(options)
+        return replace(super().meaning(options), association=(working.association or working.working).replace(" ", ""))
 
     @cached_property
     def working(self) -> WorkingSettings:
@@ -90,11 +109,22 @@ class WorkingEquations(Method[Working, Moments]):
 
     @cached_property
     def structure(self) -> Structure:
-        return STRUCTURES[self.working.working](self.working, self.layout)
+        name = self.working.working
+        in_units = name == "ar1" and self.layout.units is not None
+        kind = OverPairs if self.working.association or in_units else STRUCTURES.get(name, OverPairs)
+        return kind(self.working, self.layout)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(super().variables + self.structure.variables))
 
     @property
     def by_visit(self) -> bool:
-        return self.structure.by_visit
+        return self.structure.by_visit or not set(POOLED).isdisjoint(self.options.covariance)
+
+    @property
+    def footprint(self) -> int:
+        return super().footprint + (self.width**2 if self.structure.variables else 0)
 
     @property
     def correlations(self) -> tuple[str, ...]:
@@ -120,8 +150,12 @@ class WorkingEquations(Method[Working, Moments]):
             raise InputError("`rescale` is for the working correlation of an ordinal outcome; remove it.")
         if self.stated_dispersion is not None and self.mean.ordinal:
             raise InputError("an ordinal outcome has no dispersion; remove `dispersion`.")
-        if self.blockwise or not self.structure.closed_form:
-            affordable.require_small_matrices(self.extents)
+        if not self.layout.balanced and (pooled := [name for name in self.options.covariance if name in POOLED]):
+            raise InputError(
+                f"the covariance '{pooled[0]}' pools residuals by visit, so every cluster must be observed at the same "
+                "visits. Use 'bc1', 'bc2' or 'mbn'."
+            )
+        self.structure.require_affordable(self.extents)
 
     def moments(self, margins: Sequence[Margins], inputs: Inputs) -> tuple[Array, Array, Array]:
         """The dispersion (R,), the working correlation's parameters, and a status."""
@@ -132,11 +166,12 @@ class WorkingEquations(Method[Working, Moments]):
             dispersion = np.full_like(products.squares, average_weight([margin.clusters for margin in margins]))
         else:
             dispersion = products.squares / (products.observations - p)
-        return dispersion, *self.structure.estimate(products, dispersion, p)
+        return dispersion, *self.structure.estimate(margins, products, dispersion, p)
 
     def prepare(self, inputs: Inputs) -> Working:
         R = inputs.batch.replicates
-        return Working(inputs.clusters, np.full(R, self.working.rescale is True), np.ones(R))
+        clusters = tuple(map(self.structure.prepared, inputs.clusters))
+        return Working(clusters, np.full(R, self.working.rescale is True), np.ones(R))
 
     def evaluate(self, theta: Array, data: Working, inputs: Inputs) -> Evaluation[Moments]:
         margins = [self.mean.margins(theta, part) for part in data.clusters]
@@ -145,7 +180,7 @@ class WorkingEquations(Method[Working, Moments]):
         return Evaluation(
             [[margin.term(W)] for margin, (W, _) in zip(margins, solved, strict=True)],
             first_failure(*(margin.status for margin in margins), status, *(status for _, status in solved)),
-            Moments(dispersion, alpha, data.shrinkage),
+            Moments(dispersion, alpha, data.shrinkage, margins),
             {name: alpha[:, i, 0, 0] for i, name in enumerate(self.correlations)} | {"rescaled": 1.0 * data.rescaled},
         )
 
@@ -202,6 +237,12 @@ class WorkingEquations(Method[Working, Moments]):
                 accept(attempt(start, rescaled=True, shrinkage=shrinkage), rescaled=True, shrinkage=shrinkage)
         return root
 
+    def covariance(self, name: str, variances: Variances, final: Evaluation[Moments]) -> Array:
+        if name not in POOLED:
+            return variances.of(name)
+        (panel,), (margins,) = variances.panels, final.by_products.margins
+        return pooled_sandwich(name, variances.bread, panel, margins.sd, exact=variances.exact)
+
     def pearson_dispersion(self, by_products: Moments) -> Array | None:
         return None if self.mean.ordinal else by_products.dispersion
 
@@ -222,26 +263,20 @@ class WorkingEquations(Method[Working, Moments]):
         truth = law.pairs(self.variables) if mean and self.correlations else None
         if truth is None or not truth.exists.any():
             return mean
-        first, second = pair_index(truth.means.shape[1])
-        rho, exists = truth.on_scale("correlation")[..., 0, 0], truth.exists
-        if self.working.working == "ar1":
-            alpha = np.round(rho[exists & (second - first == 1)][:1], 11)
-        else:
-            # Each pair has one of the parameters or none, so giving parameter i the value i + 1 shows whose it is.
-            numbers = np.arange(1.0, len(self.correlations) + 1).reshape(1, -1, 1, 1)
-            owner = self.structure.between(numbers, first, second)[0, :, 0, 0].astype(int)[np.nonzero(exists)[1]]
-            sums, pairs = (np.bincount(owner, x, numbers.size + 1)[1:] for x in (rho[exists], None))
-            alpha = np.round(sums / pairs, 11) + 0.0 if pairs.all() else np.zeros(0)
-        if not len(alpha):
-            return mean
-        implied = self.structure.between(alpha.reshape(1, -1, 1, 1), first, second)[..., 0, 0]
-        fits = np.abs(implied - rho)[exists].max() < 1e-8
-        return mean | dict(zip(self.correlations, alpha.tolist(), strict=True)) if fits else mean
+        return mean | self.structure.truth(truth)
 
 
 class GEESettings(WorkingSettings):
     dispersion: Dispersion | None = None
     """The scale in `model` errors and QIC; by default Pearson's estimate for a normal or gamma outcome, and else 1."""
+    cluster_weights: Literal["inverse-size"] | None = None
+    """Let each cluster count alike, whatever its size."""
+
+    @model_validator(mode="after")
+    def _independent(self) -> Self:
+        if self.cluster_weights and (self.working != "independence" or self.association):
+            raise ValueError("`cluster_weights` makes clusters count alike only under independence; remove `working`.")
+        return self
 
 
 class GEE(WorkingEquations):
@@ -249,6 +284,30 @@ class GEE(WorkingEquations):
     takes_case_weights = True
 
     options: GEESettings
+
+    @classmethod
+    def given(cls, options: Any) -> str:
+        return BY_CLUSTER if options.cluster_weights else ""
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.options.cluster_weights is not None
+
+    @property
+    def description(self) -> str:
+        return "'gee' with cluster weights" if self.is_weighted else super().description
+
+    def clusters(self, batch: Batch, dropout: DropoutFit | None) -> tuple[Clusters, ...]:
+        """Cluster weights (Williamson, Datta and Satten 2003) are scaled to keep the number of observations."""
+        parts = super().clusters(batch, dropout)
+        if not self.is_weighted:
+            return parts
+        sizes = [part.record_members.sum(axis=2) for part in parts]
+        N, K = (
+            sum((p.counts * f(n)).sum(axis=1, keepdims=True) for p, n in zip(parts, sizes, strict=True))
+            for f in (np.abs, np.sign)
+        )
+        return tuple(part.weighted((N / K / np.maximum(n, 1))[..., None]) for part, n in zip(parts, sizes, strict=True))
 
     @property
     def stated_dispersion(self) -> float | str | None:

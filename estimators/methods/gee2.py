@@ -26,12 +26,13 @@ class GEE2(AssociationMethod):
     """
 
     summary = f"second-order GEE, for clusters of up to {LARGEST_CLUSTER}"
-    covariances = ("robust", "model", "bc1", "bc2", "bc3")
     has_score_tests = False
 
     def check(self) -> None:
         if self.layout.largest > LARGEST_CLUSTER:
             raise InputError(f"GEE2 allows clusters of up to {LARGEST_CLUSTER}, not {self.layout.largest}; use 'orth'.")
+        if self.layout.units and self.layout.records is not None and self.layout.panels[0].planned.shape[1] > 1:
+            raise InputError("GEE2 needs a bound on the clusters' size, which these units do not give; use 'orth'.")
         if self.by_observation:
             raise InputError("GEE2 takes cluster weights only; set weights = 'cluster'.")
         super().check()

@@ -31,3 +31,16 @@ class Prentice(PairMethod):
         if self.options.pair_variance == "reduced":
             return reduced
         return reduced + (1 - 2 * tables.a) * (1 - 2 * tables.b) * tables.covariance
+
+
+class MAEESettings(PrenticeSettings):
+    adjustment: Literal["mmee", "mmee-symmetric", "maee"] = "maee"
+    """By default the symmetric form."""
+
+
+class MAEE(Prentice):
+    summary = (
+        "matrix-adjusted estimating equations (Preisser, Lu and Qaqish 2008): Prentice's, corrected for few clusters"
+    )
+
+    options: MAEESettings

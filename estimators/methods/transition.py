@@ -44,7 +44,14 @@ class Transition(WorkingEquations):
     @classmethod
     def needs(cls, options: Any) -> Needs:
         lags = tuple(lag_names(options.order))
-        return replace(super().needs(options), outcomes=lags, order=True, schedule=True, lags=options.order)
+        return replace(
+            super().needs(options),
+            outcomes=lags,
+            order=True,
+            schedule=True,
+            positional="a transition model",
+            lags=options.order,
+        )
 
     @classmethod
     def given(cls, options: Any) -> str:

@@ -44,7 +44,8 @@ def residual_products(margins: Sequence[Margins], reach: int) -> Products:
         part = margin.clusters
         weights = np.ones((1, 1, 1)) if part.weights is None else part.weights
         records = (part.grouping.positions, part.totals, part.counts, weights, part.members, margin.mu, 1 / margin.sd)
-        _add_totals(sums.squares, sums.observations, sums.total, sums.pairs, *records)
+        scatter = np.zeros((0, 0, 0)) if part.squares is None else part.squares
+        _add_totals(sums.squares, sums.observations, sums.total, sums.pairs, scatter, *records)
         if reach:
             _add_bands(sums.banded, sums.banded_pairs, *records)
     return sums
@@ -56,6 +57,7 @@ def _add_totals(
     observations: Array,
     total: Array,
     pairs: Array,
+    scatter: Array,
     index: Array,
     totals: Array,
     counts: Array,
@@ -66,7 +68,7 @@ def _add_totals(
 ) -> None:
     """A class's residuals add up to e.
 
-    The sum of their own products follows from the totals, as they are indicators.
+    The sum of their own products follows from the totals if they are indicators, and else from the `scatter`.
     """
     R, _, C, L = mu.shape
     by_record, by_visit = np.uint64(weights.shape[1] > 1), np.uint64(weights.shape[2] > 1)
@@ -97,6 +99,8 @@ def _add_totals(
                             own = (
                                 y[i, c, a] * ((a == b) - mean[g, c, b]) * scale[g, c, b] - mean[g, c, a] * e_b
                             ) * scale[g, c, a]
+                            if len(scatter):
+                                own = e_a * e_a / m + scatter[r, i, c] * scale[g, c, 0] ** 2
                             cross_here += 0.5 * w * (e_a * e_b - own)
                             pairs_here += 0.5 * w * m * (m - 1)
                         own_here += w * own

@@ -17,8 +17,11 @@ from geesim.core.batch import Layout
 from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
 from geesim.core.linalg import invert, positive_definite
+from geesim.core.pairs import PairMoments
 from geesim.core.settings import Number
 from geesim.core.status import Status, first_failure, flag
+from geesim.estimators.collapsed import affordable
+from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.mean import Margins
 from geesim.estimators.settings import EquationSettings
 from geesim.estimators.working import inverse
@@ -28,8 +31,14 @@ LARGEST_UNSTRUCTURED = 100
 
 
 class WorkingSettings(EquationSettings):
-    working: Literal["independence", "exchangeable", "ar1", "m-dependent", "unstructured", "fixed"] = "independence"
+    working: Literal[
+        "independence", "exchangeable", "ar1", "m-dependent", "unstructured", "fixed", "nested", "decay"
+    ] = "independence"
     """The working correlation."""
+    association: str | None = None
+    """A formula over pairs, in its place."""
+    scale: Literal["correlation", "log", "fisher-z"] = "correlation"
+    """The scale on which that formula is linear."""
     lags: Annotated[int, Field(ge=1)] = 1
     """The m of an m-dependent working correlation."""
     matrix: list[list[Number]] | None = None
@@ -41,6 +50,10 @@ class WorkingSettings(EquationSettings):
 
     @model_validator(mode="after")
     def _belong(self) -> Self:
+        if self.association and self.working != "independence":
+            raise ValueError("give `working` or `association`, not both.")
+        if self.scale != "correlation" and not self.association:
+            raise ValueError("the option `scale` belongs to `association`; remove it or give that.")
         for option, needed in (("lags", "m-dependent"), ("matrix", "fixed")):
             if option in self.model_fields_set and self.working != needed:
                 raise ValueError(f"the option '{option}' belongs to working = '{needed}'; remove it or set that.")
@@ -51,6 +64,7 @@ class Structure:
     """A working correlation whose parameters `alpha` are blocks (R, k, L, L), named by `names` when L is 1."""
 
     names: tuple[str, ...] = ()
+    variables: tuple[str, ...] = ()  # the covariates that it reads
     reach = 0  # the largest lag whose products are needed one by one
     serial: ClassVar[bool] = True  # whether the correlation depends on the members' visits
     closed_form: ClassVar[bool] = False  # whether its inverse needs no factorisation, for one indicator
@@ -64,12 +78,37 @@ class Structure:
         """Whether the correlation tells the members of a cluster apart."""
         return self.serial
 
+    def require_affordable(self, extents: Sequence[affordable.Extent]) -> None:
+        if self.ordinal or not self.closed_form:
+            affordable.require_small_matrices(extents)
+
+    def prepared(self, clusters: Clusters) -> Clusters:
+        return clusters
+
+    def truth(self, moments: PairMoments) -> dict[str, float]:
+        """The parameters that give exactly these pairs, if there are any."""
+        first, second = pair_index(moments.means.shape[1])
+        rho, exists = moments.on_scale("correlation")[..., 0, 0], moments.exists
+        if not len(alpha := self._matching(rho[exists], first[np.nonzero(exists)[1]], second[np.nonzero(exists)[1]])):
+            return {}
+        implied = self.between(alpha.reshape(1, -1, 1, 1), first, second)[..., 0, 0]
+        return dict(zip(self.names, alpha.tolist(), strict=True)) if np.abs(implied - rho)[exists].max() < 1e-8 else {}
+
+    def _matching(self, rho: Array, first: Array, second: Array) -> Array:
+        # Each pair has one of the parameters or none, so giving parameter i the value i + 1 shows whose it is.
+        numbers = np.arange(1.0, len(self.names) + 1).reshape(1, -1, 1, 1)
+        owner = self.between(numbers, first, second)[0, :, 0, 0].astype(int)
+        sums, pairs = (np.bincount(owner, x, numbers.size + 1)[1:] for x in (rho, None))
+        return np.round(sums / pairs, 11) + 0.0 if pairs.all() else np.zeros(0)
+
     def moments(self, products: Products, p: int) -> tuple[Array, Array]:
         """The sums of products (R, k, L, L) behind `alpha`, and their divisors (R, k)."""
         R, L, _ = products.total.shape
         return np.zeros((R, 0, L, L)), np.zeros((R, 0))
 
-    def estimate(self, products: Products, dispersion: Array, p: int) -> tuple[Array, Array]:
+    def estimate(
+        self, margins: Sequence[Margins], products: Products, dispersion: Array, p: int
+    ) -> tuple[Array, Array]:
         """`alpha` and a status. A correlation that no pair needs is NaN."""
         sums, divisors = self.moments(products, p)
         needed = self.moments(products, 0)[1] > 0
@@ -107,6 +146,9 @@ class Structure:
 
 class Independence(Structure):
     serial, closed_form = False, True
+
+    def require_affordable(self, extents: Sequence[affordable.Extent]) -> None:
+        pass
 
     def between(self, alpha: Array, first: Array, second: Array, margins: Sequence[Margins] = ()) -> Array:
         return np.zeros((len(alpha), len(first), *alpha.shape[2:]))
@@ -161,8 +203,13 @@ class Autoregressive(Structure):
         lost = p * ratio(adjacent, products.clusters[:, None]) if self.ordinal else p
         return products.banded.sum(axis=2), adjacent - lost
 
-    def estimate(self, products: Products, dispersion: Array, p: int) -> tuple[Array, Array]:
-        alpha, status = super().estimate(products, dispersion, p)
+    def _matching(self, rho: Array, first: Array, second: Array) -> Array:
+        return np.round(rho[second - first == 1][:1], 11)
+
+    def estimate(
+        self, margins: Sequence[Margins], products: Products, dispersion: Array, p: int
+    ) -> tuple[Array, Array]:
+        alpha, status = super().estimate(margins, products, dispersion, p)
         unknown = (products.pairs > 0) & (products.banded_pairs.sum(axis=(1, 2)) == 0)
         return alpha, first_failure(status, flag(unknown, Status.TOO_FEW_PAIRS))
 

@@ -14,6 +14,7 @@ from geesim.experiments.run.plan import make_plan
 from geesim.experiments.scenario.scenario import Scenario, prepared
 from geesim.experiments.study.study import Study, specifications
 from geesim.generators import Process
+from geesim.generators.design import Design
 from geesim.generators.laws.custom import Custom
 from geesim.generators.laws.law import score_sd
 from geesim.results.summary import with_factors
@@ -26,22 +27,42 @@ Row = tuple[str, int | None, float, float, float, float]
 
 def check(study: Study) -> pd.DataFrame:
     manifest = make_plan(study).manifest
-    rows = {}
+    rows, schedules = {}, {}
     for specification in specifications(study):
         scenario = prepared(specification)
         seconds, size = _cost(scenario, study.replicates, budget=min(0.2, 10 / len(manifest.scenarios)))
         costs = [_attained("seconds", None, seconds), _attained("megabytes", None, size / 1e6)]
         process = scenario.process
+        schedules[specification.number] = _schedules(process.design)
         rows[specification.number] = [*_sizes(process), *_moments(process), *_missing(process), *costs]
     table = with_factors(manifest, rows, COLUMNS).astype({"visit": "Int64"})
+    table.attrs["schedules"] = schedules
     table.attrs["notes"] = {entry.number: entry.notes for entry in manifest.scenarios}
     return table
+
+
+def _schedules(design: Design) -> str:
+    """Each schedule as a small table of text: the sequences, their numbers of clusters, and the periods."""
+    tables = []
+    for name, table in design.schedules.items():
+        clusters = [len(sizes) for sizes in design.sizes_by(["sequence"]).values()]
+        cells = pd.DataFrame(table, columns=range(1, design.periods + 1)).map(
+            lambda x: "." if np.isnan(x) else f"{x:g}"
+        )
+        heads = pd.DataFrame({"sequence": range(1, len(table) + 1), "clusters": clusters})
+        tables.append(f"{name}, by period\n{pd.concat([heads, cells], axis=1).to_string(index=False)}")
+    return "\n".join(tables)
 
 
 def _sizes(process: Process) -> Iterator[Row]:
     """Where sizes are unequal: their range, and for dealt sizes each group's clusters and members."""
     design = process.design
-    if design.random_sizes:
+    if design.units:
+        sizes = design.reference.planned[0].sum(axis=1)
+        yield "size", None, np.nan, np.nan, sizes.min(), sizes.max()
+        _, weights, of_cluster = design.population
+        yield _attained("mean size", None, float(weights.sum() / (weights / of_cluster).sum()))
+    elif design.random_sizes:
         sizes, chances = design.random_sizes
         yield "size", None, np.nan, np.nan, sizes.min(), sizes.max()
         yield _attained("mean size", None, float(sizes @ chances))
@@ -63,13 +84,13 @@ def _moments(process: Process) -> Iterator[Row]:
         return quantity, visit, requested.min(), requested.max(), reached.min(), reached.max()
 
     for a in range(process.levels - 1):
-        for j in range(process.design.size):
-            if (due := asked.planned[:, j]).any():
-                name = f"P(y <= {a + 1})" if settings.cutpoints else "mean"
-                yield row(name, j + 1, asked.means[due, j, a], attained.means[due, j, a])
+        name, visit = f"P(y <= {a + 1})" if settings.cutpoints else "mean", asked.covariates["visit"][0]
+        for j in np.unique(visit).tolist() if process.design.timed else [None]:
+            if (due := asked.planned & (j is None or visit == j)).any():
+                yield row(name, j, asked.means[due, a], attained.means[due, a])
     if not (exists := asked.exists).any():
         return
-    target, nothing = process.law.target, np.full(1, np.nan)
+    target, nothing = process.law_of_few.target, np.full(1, np.nan)
     if target.log_odds_ratio is not None:
         stated, due = np.broadcast_arrays(target.log_odds_ratio, target.exists)
         requested = stated[due]

@@ -9,9 +9,10 @@ import pandas as pd
 from scipy.special import ndtr
 
 from geesim.core.arrays import Array
-from geesim.core.batch import Panel
+from geesim.core.batch import Batch, Panel
 from geesim.core.errors import InputError, StudyWarning
 from geesim.core.formulas import find_name
+from geesim.core.hypotheses import Null
 from geesim.core.status import MEANINGS, Status
 from geesim.estimators.large_sample import large_sample
 from geesim.experiments.run.plan import make_plan
@@ -43,14 +44,20 @@ def limits_of(analysis: Analysis, process: Process) -> dict[str, Limit]:
     if status := Status(found.status[0]):
         raise InputError(f"the fit to the exact probabilities ends as {status.label}: {MEANINGS[status.label]}")
     k, centre = len(method.parameters), found.centre
-    true = replace(centre, V={"true": found.covariance[:, :k, :k]}, degrees={}).linear("true", analysis.L)
+    at_truth = replace(centre, V={"true": found.covariance[:, :k, :k]})
+    true = at_truth.linear("true", analysis.L)
     if not np.isfinite(true.se).all():
         raise InputError("the fit to the exact probabilities lies on the edge of its range, so it has no normal limit")
     stated = {name: centre.linear(name, analysis.L).se[0] for name in centre.V}
     limits = {
         name: Limit(float(true.estimate[0, i]), float(true.se[0, i]), {c: float(se[i]) for c, se in stated.items()})
-        for i, name in enumerate(analysis.parameters)
+        for i, name in enumerate(analysis.parameters[: true.se.shape[1]])
     }
+    for name, effect in analysis.effects.items():
+        batch = Batch((panel,), 1, exact=True)
+        own = effect.estimate(batch, at_truth, "true")
+        errors = {covariance: effect.estimate(batch, centre, covariance).se.item() for covariance in stated}
+        limits[name] = Limit(own.estimate.item(), own.se.item(), errors)
     for i, name in enumerate(method.diagnostics, start=k):
         if name not in method.rough:
             sd = float(np.sqrt(found.variances[0, i]))
@@ -74,6 +81,8 @@ def limit(study: Study) -> pd.DataFrame:
         for label, analysis in scenario.analyses.items():
             try:
                 found[label] = limits_of(analysis, scenario.process)
+                for name in analysis.tests:
+                    reasons.setdefault("joint tests are only simulated", []).append(f"{name} of {label} in {entry}")
             except InputError as reason:
                 reasons.setdefault(str(reason), []).append(f"{label} in {entry}")
         rows[entry.number] = [row for label in found for row in _rows(scenario, label, found, entry.estimators)]
@@ -87,15 +96,17 @@ def limit(study: Study) -> pd.DataFrame:
     return with_factors(manifest, rows, COLUMNS)
 
 
-def beyond(z: float, se: float, centre: float, sd: float) -> float:
-    """The probability that a normal estimate with this `centre` and `sd` lies more than z se from zero."""
-    return float(ndtr((centre - z * se) / sd) + ndtr((-centre - z * se) / sd))
+def beyond(z: float, se: float, centre: float, sd: float, null: Null) -> float:
+    """The probability that a normal estimate with this `centre` and `sd` lies more than z se beyond the `null`."""
+    near, far = (ndtr((sign * null.distance(centre) - z * se) / sd) for sign in (1, -1))
+    return float(near + far if null.alternative == "two-sided" else near)
 
 
 def _rows(
     scenario: Scenario, label: str, found: Mapping[str, Mapping[str, Limit]], entries: Mapping[str, EstimatorEntry]
 ) -> Iterator[tuple[object, ...]]:
-    summary, df = scenario.settings.summary, entries[label].df
+    summary, fitter = scenario.settings.summary, scenario.analyses[label].fitter
+    df = entries[label].df if fitter.options.df is None else fitter.stated_degrees(scenario.settings.design.clusters)
     for parameter, own in found[label].items():
         truth = scenario.analyses[label].truths.get(parameter)
         values = {"mean": own.value, "empirical_se": own.sd}
@@ -117,10 +128,12 @@ def _rows(
                 for i, level in enumerate(summary.levels):
                     suffix, z = measures.suffix(i, level), measures.critical_value(level, df)
                     if truth is not None:
-                        more[f"coverage{suffix}"] = 1 - beyond(z, se, own.value - truth, own.sd)
+                        more[f"coverage{suffix}"] = 1 - beyond(z, se, own.value, own.sd, Null(truth))
                     more |= {
                         f"interval_length{suffix}": 2 * z * se,
-                        f"rejection{suffix}": beyond(z, se, own.value, own.sd),
+                        f"rejection{suffix}": beyond(
+                            z, se, own.value, own.sd, entries[label].nulls.get(parameter, Null())
+                        ),
                     }
             yield from (
                 (label, parameter, covariance, name, value, 0.0, 0, 0) for name, value in (values | more).items()

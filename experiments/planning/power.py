@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from geesim.core.errors import InputError, located
 from geesim.core.formulas import choose_name, find_name
+from geesim.core.hypotheses import JointTest, Null, rank
 from geesim.experiments.planning.limit import limits_of
 from geesim.experiments.run import tasks
 from geesim.experiments.run.plan import make_plan
@@ -59,19 +60,27 @@ class Search:
         """The K at which the normal limit has the target power, or NaN where there is no limit."""
         design = self.scenario.settings.design
         # Dealt sizes reach every group alike only once there are enough clusters, as there are in the answer.
-        turn = self.step * len(design.size) if isinstance(design.size, list) else 1
+        turn = self.step * len(dealt) if isinstance(dealt := design.hierarchy[0].size, list) else 1
         scenario = self._with(min(turn * math.ceil(design.clusters / turn), self.largest))
         analysis = scenario.analyses[self.label]
-        if analysis.truths.get(self.parameter) == 0:
+        null, truth = analysis.nulls.get(self.parameter, Null()), analysis.truths.get(self.parameter)
+        if self.parameter in analysis.tests:
+            L, constant = analysis.tests[self.parameter]
+            theta = np.array([analysis.truths.get(name, np.nan) for name in analysis.fitter.parameters])
+            if np.abs(np.where(L != 0, L * theta, 0).sum(axis=1) + constant).max() < 1e-10:
+                raise InputError(f"the hypotheses of '{self.parameter}' are true, so there is no power to reach.")
+            return math.nan
+        if truth is not None and null.distance(truth) <= 0:
             raise InputError(
-                f"the true value of '{self.parameter}' is 0, so there is no power to reach; give it an effect."
+                f"the true value of '{self.parameter}' is {truth:g}, which is not against its null of {null.value:g}, "
+                "so there is no power to reach; give it an effect."
             )
         try:
             own = limits_of(analysis, scenario.process)[self.parameter]
         except InputError:
             return math.nan
         se = next(iter(own.model_se.values()))
-        needed = (self.z * se + ndtri(self.target) * own.sd) / max(abs(own.value), 1e-300)
+        needed = (self.z * se + ndtri(self.target) * own.sd) / max(null.distance(own.value), 1e-300)
         return float(scenario.process.design.clusters * min(needed, 1e9) ** 2)
 
     def find(self, start: float) -> int:
@@ -111,9 +120,14 @@ class Search:
             fits = Replicates.of(block, 0, range(block.start, block.stop))
             if fits.converged.any():
                 i = fits.parameters.index(choose_name("parameter", self.parameter, fits.parameters))
-                used = fits.converged
-                z = measures.critical_value(level, fits.degrees([i], used, scenario.degrees_of_freedom(self.label)))
-                trial.rejected += int((np.abs(fits.estimate[i, used]) > z * fits.se[i, used]).sum())
+                used, analysis = fits.converged, scenario.analyses[self.label]
+                t, df = fits.estimate[i, used], fits.degrees([i], used, scenario.degrees_of_freedom(self.label))
+                if self.parameter in analysis.tests:
+                    test = JointTest(t, rank(analysis.tests[self.parameter][0]), None if df is None else np.ravel(df))
+                    trial.rejected += int((test.p_value < 1 - level).sum())
+                else:
+                    half = measures.critical_value(level, df) * fits.se[i, used]
+                    trial.rejected += int((analysis.nulls.get(self.parameter, Null()).distance(t) > half).sum())
             elif K >= 1000:
                 raise InputError(
                     f"no fit converged with {K} clusters ({block.reasons[block.status[0, 0]]}); mend that first."
@@ -152,12 +166,14 @@ def power(study: Study, parameter: str, target: float, mcse: float, *, quiet: bo
     searches = []
     for specification, *_ in questions.values():
         analyses = prepared(specification).analyses
-        labels = [label for label, a in analyses.items() if not a.foreseen or find_name(parameter, a.parameters)]
+        labels = [
+            label for label, a in analyses.items() if not a.foreseen or find_name(parameter, [*a.parameters, *a.tests])
+        ]
         if not labels:
-            choose_name("parameter", parameter, (name for a in analyses.values() for name in a.parameters))
+            choose_name("parameter", parameter, (name for a in analyses.values() for name in (*a.parameters, *a.tests)))
         for label in labels:
             with located(f"{specification}: {label}"):
-                own = find_name(parameter, [*analyses[label].parameters, *analyses[label].truths]) or parameter
+                own = find_name(parameter, [*analyses[label].results, *analyses[label].truths]) or parameter
                 search = Search(specification, label, own, target, mcse)
                 searches.append((search, search.from_limit()))
     rows: dict[int, list[tuple[object, ...]]] = {}

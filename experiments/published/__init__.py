@@ -15,6 +15,7 @@ NAMES = (
     "perin-ordinal",
     "lee-ordinal",
     "lecture-examples",
+    "wang-four-level",
 )
 
 

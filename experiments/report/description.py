@@ -7,17 +7,20 @@ from geesim.core.settings import Settings
 from geesim.estimators import MethodSettings
 from geesim.experiments.study.fitters import FITTERS
 from geesim.experiments.study.settings import ScenarioSettings
-from geesim.generators.settings import Covariate, LogOddsRatio, Mechanism, OutcomeSettings
+from geesim.generators.settings import Correlation, Covariate, LogOddsRatio, Mechanism, OutcomeSettings
 from geesim.results.manifest import Manifest
 from geesim.results.settings import SummarySettings
 from geesim.results.tables import label
 
 _COVARIATES = {
-    "levels": "has the levels {} in equal shares of the clusters",
+    "levels": "has the levels {} in fixed shares",
     "values": "takes the values {} within a cluster",
     "bernoulli": "is 1 with probability {}",
     "uniform": "is uniform on {}",
     "normal": "is normal with mean and standard deviation {}",
+    "categorical": "has the categories and probabilities {}",
+    "formula": "is {}",
+    "schedule": "follows the schedule {}",
     "given_outcomes": "depends on the complete outcomes, with probabilities {}",
 }
 
@@ -43,7 +46,12 @@ def _data(manifest: Manifest, settings: Sequence[ScenarioSettings]) -> Iterator[
     count = "is one scenario" if len(scenarios) == 1 else f"are {len(scenarios)} scenarios"
     yield f"There {count}, made by varying {_listed(factors, 'and')}." if factors else f"There {count}."
     yield f"A scenario has {_either(s.requested for s in scenarios)} replicates"
-    yield f"of {_either(d.clusters for d in designs)} clusters of size {_either(d.size for d in designs)}."
+    yield f"of {_either(d.clusters for d in designs)} clusters"
+    if size := _either(design.size for design in designs):
+        yield f"of size {size}."
+    units = [unit for design in designs for unit in design.units or []]
+    for name in dict.fromkeys(unit.name for unit in units):
+        yield f"Each holds units '{name}', {_either(unit.size for unit in units if unit.name == name)} in number."
     for name in dict.fromkeys(name for design in designs for name in design.covariates):
         yield _covariate(name, [design.covariates[name] for design in designs if name in design.covariates])
     yield from _outcome([own.outcome for own in settings])
@@ -57,7 +65,7 @@ def _data(manifest: Manifest, settings: Sequence[ScenarioSettings]) -> Iterator[
 def _covariate(name: str, variants: Sequence[Covariate]) -> str:
     stated = {key: _either(getattr(own, key) for own in variants) for key in _COVARIATES}
     kinds = _listed([_COVARIATES[key].format(text) for key, text in stated.items() if text], "or")
-    per = _either(own.per for own in variants if own.bernoulli or own.uniform or own.normal)
+    per = _either(own.per for own in variants if own.is_drawn or own.per != "cluster")
     return f"The covariate {name} {kinds}, drawn for each {per}." if per else f"The covariate {name} {kinds}."
 
 
@@ -67,13 +75,17 @@ def _outcome(outcomes: Sequence[OutcomeSettings]) -> Iterator[str]:
     yield f"The outcome is {kind}, from the generator {_either(own.generator for own in outcomes)}."
     yield f"Its mean is {_either(own.mean for own in outcomes)} on the {_either(own.link for own in outcomes)} scale,"
     yield f"with coefficients {_either(own.coefficients for own in outcomes) or 'none'}."
-    if stated := [own.correlation for own in outcomes if own.correlation]:
+    formulas = [own.correlation for own in outcomes if own.correlation and own.correlation.model]
+    yield from _model(f"On the scale '{_either(own.scale for own in formulas)}' the correlation", formulas)
+    if stated := [own.correlation for own in outcomes if own.correlation and not own.correlation.model]:
         name = "latent correlation" if any(own.latent for own in stated) else "correlation"
         yield f"The {name} is {_either(c.structure for c in stated)}, at {_either(c.value or 0 for c in stated)}."
+        if decay := _either(own.decay for own in stated):
+            yield f"Each period multiplies it by {decay}."
     yield from _model("The log odds ratio of a pair", [own.log_odds_ratio for own in outcomes if own.log_odds_ratio])
 
 
-def _model(subject: str, variants: Sequence[LogOddsRatio | Mechanism]) -> Iterator[str]:
+def _model(subject: str, variants: Sequence[Correlation | LogOddsRatio | Mechanism]) -> Iterator[str]:
     if variants:
         model, coefficients = _either(own.model for own in variants), _either(own.coefficients for own in variants)
         yield f"{subject} follows the model {model}" + (f", with coefficients {coefficients}." if coefficients else ".")
@@ -107,6 +119,7 @@ def _measures(summaries: Sequence[SummarySettings]) -> Iterator[str]:
     levels = _either((f"{100 * level:g}%" for own in summaries for level in own.levels), "and")
     df = _either(own.df for own in summaries)
     quantiles = f"t quantiles on {df} degrees of freedom" if df else "normal quantiles"
+    quantiles += ", unless an estimator has degrees of freedom of its own"
     yield f"Bias, empirical and model standard errors, and the coverage of {levels} intervals with {quantiles}."
     if reference := _either(own.reference for own in summaries):
         yield f"Efficiency is the mean squared error of {reference} over the estimator's, where both converged."

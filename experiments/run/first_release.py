@@ -22,7 +22,7 @@ from geesim.core.formulas.terms import read
 from geesim.core.history import lag_names, learn_with_outcomes
 from geesim.experiments.study import plugins
 from geesim.experiments.study.settings import ScenarioSettings
-from geesim.generators.design import Design
+from geesim.generators.design import design_of
 from geesim.generators.process import Process, layout_of
 from geesim.results.manifest import Manifest, ScenarioEntry
 
@@ -80,7 +80,7 @@ def _faults(scenario: ScenarioEntry) -> Iterator[str]:
                 yield f"In {key} = '{text}', %in% added a main effect, which R does not."
             elif any(label not in terms.variables for label in terms.used):
                 data = settings.data()
-                layout = layout or layout_of(Design(data.design), data, lambda: Process(data).population)  # noqa: B023
+                layout = layout or layout_of(design_of(data.design), data, lambda: Process(data).population)  # noqa: B023
                 if changed := _changed_column(text, kind, layout, only_span=key.endswith((".dropout", ".auxiliary"))):
                     yield f"In {key} = '{text}', {changed} was computed with other constants or arithmetic than now."
         except InputError as error:

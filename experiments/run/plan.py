@@ -1,6 +1,7 @@
 """What a run should hold, how that relates to what it holds already, and the work that is left."""
 
 import itertools
+import json
 import platform
 import warnings
 from collections.abc import Collection, Iterator, Sequence
@@ -71,7 +72,15 @@ def make_plan(study: Study, published: str | None = None) -> Plan:
     for message, (first, *others) in cautions.items():
         warnings.warn(f"{first}{f' and {len(others)} more' if others else ''}: {message}", StudyWarning, stacklevel=3)
     manifest = Manifest(
-        study.name, study.seed, study.replicates, study.to_dict(), entries, plugins, STREAMS, versions(), published
+        study.name,
+        study.seed,
+        study.replicates,
+        json.loads(json.dumps(study.to_dict()), parse_constant=lambda _: None),
+        entries,
+        plugins,
+        STREAMS,
+        versions(),
+        published,
     )
     return Plan(manifest, specifications(study), costs)
 

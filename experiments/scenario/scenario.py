@@ -9,18 +9,21 @@ from functools import cached_property
 
 import numpy as np
 
+from geesim.core.arithmetic import evaluate
 from geesim.core.arrays import Array, select
 from geesim.core.batch import Batch, Panel
 from geesim.core.errors import InputError, choose, located
 from geesim.core.formulas import choose_name, find_name
 from geesim.core.hypotheses import rank
 from geesim.estimators import Needs, build
+from geesim.estimators.equations.degrees import RULES
 from geesim.experiments.scenario.analysis import Analysis
 from geesim.experiments.study import plugins
 from geesim.experiments.study.fitters import FITTERS
 from geesim.experiments.study.study import Specification
 from geesim.generators import Process, Truths
 from geesim.generators.design import Design
+from geesim.generators.settings import RandomSize
 from geesim.results.blocks import Block, join_blocks
 from geesim.results.manifest import EstimatorEntry, ScenarioEntry
 
@@ -92,6 +95,7 @@ class Scenario:
                     self.degrees_of_freedom(label),
                     self.settings.meaning(label),
                     {name: rank(L) for name, (L, _) in a.tests.items()},
+                    a.nulls,
                 )
                 for label, a in self.analyses.items()
             }
@@ -110,7 +114,9 @@ class Scenario:
     @cached_property
     def notes(self) -> list[str]:
         notes, process = [], self.process
-        if self.settings.outcome.clip:
+        if process.clipping:
+            notes.append(str(process.clipping))
+        elif self.settings.outcome.clip:
             asked, attained = (process.moments(attained=flag) for flag in (False, True))
             means = np.abs(attained.means - asked.means)[asked.planned].max()
             pairs = np.abs(attained.on_scale("correlation") - asked.on_scale("correlation"))[asked.exists].max(
@@ -122,11 +128,10 @@ class Scenario:
                     "Bias is measured from the requested values."
                 )
         for key, mechanism in (("dropout", self.settings.dropout), ("missed", self.settings.missed)):
-            if mechanism and mechanism.missing_at_end and process.design.unequal:
-                planned = process.design.reference.planned
+            if mechanism and mechanism.missing_at_end and process.design.unequal and not process.design.units:
                 notes.append(
                     f"The sizes are unequal, so {key}.missing_at_end is the share lost at visit "
-                    f"{planned.sum(axis=2).max()}, among the clusters that are that large. Smaller ones lose less."
+                    f"{process.design.periods}, among the clusters that are that large. Smaller ones lose less."
                 )
         if self.settings.outcome.shared_uniforms:
             notes.append("The groups share their random numbers, so the clusters are not independent.")
@@ -136,6 +141,7 @@ class Scenario:
                     f"{label} has no true value for {', '.join(unjudged)}, since the generating model is not a special "
                     f"case of its own. Bias and coverage need one; state it under [estimands], for {label} alone."
                 )
+            notes += [f"{label} has no {name}: {reason}" for name, reason in analysis.unable.items()]
             if not analysis.foreseen and analysis.truths:
                 presumed = ", ".join(f"{name} = {value:.6g}" for name, value in analysis.truths.items())
                 notes.append(f"{label} is a plug-in. If it reports these names, it is judged against {presumed}.")
@@ -164,10 +170,11 @@ class Scenario:
 
     @property
     def _without_an_end(self) -> list[str]:
-        if not getattr(self.settings.design.size, "poisson", None):
+        size = next((unit.size for unit in self.settings.design.hierarchy if unit.time), None)
+        if not (isinstance(size, RandomSize) and (size.poisson or (size.gamma and size.gamma.cv))):
             return []
         return [
-            f"Poisson sizes have no last visit, so {key}.missing_at_end applies at visit {self.process.design.size}, "
+            f"These sizes have no last visit, so {key}.missing_at_end applies at one "
             f"which hardly any cluster reaches. Only {self.process.missing_by_visit()[1]:.1%} of all observations are "
             "missing; state `missing` instead."
             for key, mechanism in (("dropout", self.settings.dropout), ("missed", self.settings.missed))
@@ -178,9 +185,14 @@ class Scenario:
         df = self.settings.summary.df
         if not isinstance(df, str):
             return df
-        if (df := self.settings.design.clusters - self.analyses[label].fitter.p) < 1:
-            raise InputError(f"summary.df: K - p is {df} for {label}; give more clusters or a number.")
-        return df
+        with located("summary.df"):
+            if df in RULES:
+                raise InputError(f"'{df}' is estimated with each fit; give it as the `df` of an estimator.")
+            if df == "normal" or self.analyses[label].fitter.options.df is not None:
+                return None
+            if (value := float(evaluate(df, K=self.settings.design.clusters, p=self.analyses[label].fitter.p))) < 1:
+                raise InputError(f"{df.replace('-', ' - ')} is {value:g} for {label}; give more clusters or a number.")
+        return value
 
     def _analysis(self, label: str) -> Analysis:
         settings, options = self.settings, self.settings.completed(label)
@@ -188,9 +200,21 @@ class Scenario:
         tests = {name: test for name, test in settings.tests.items() if label in (test.estimators or [label])}
         with located(f"estimators.{label}"):
             functions = {name: plugins.load(self.specification.plugins[name]) for name in [options.plug_in] if name}
-            fitter = build(options, self.process.layout, FITTERS, functions)
+            fitter = build(options, self.process.visible, FITTERS, functions)
             self._require_met(fitter.needs(options))
-            return Analysis(label, fitter, Truths(self.process), estimands, tests)
+            analysis = Analysis(label, fitter, self._truths, estimands, tests)
+            for effect in analysis.effects.values():
+                behind = self.process.design.derived.behind
+                if follow := [n for n in effect.mean.formula.variables if effect.covariate in behind([n]) - {n}]:
+                    raise InputError(
+                        f"'{follow[0]}' is computed from '{effect.covariate}', which an averaged effect would change "
+                        "alone; write its expression in `mean`."
+                    )
+            return analysis
+
+    @cached_property
+    def _truths(self) -> Truths:
+        return Truths(self.process)
 
     def _require_met(self, needs: Needs) -> None:
         if self.process.missed and needs.monotone == "refused":
@@ -209,11 +233,12 @@ class Scenario:
             with located(key):
                 for label in labels or []:
                     choose("estimator", label, analyses)
-        for name, test in settings.tests.items():
-            unable = {label: own.untested[name] for label, own in analyses.items() if name in own.untested}
-            if unable and (test.estimators or len(unable) == len(analyses)):
+        for name in (*settings.tests, *settings.estimands):
+            asked = settings.tests.get(name) or settings.estimands[name]
+            unable = {label: own.unable[name] for label, own in analyses.items() if name in own.unable}
+            if unable and (asked.estimators or len(unable) == len(analyses)):
                 label, reason = max(unable.items(), key=lambda item: analyses[item[0]].foreseen)
-                raise InputError(f"tests.{name}: for {label}, {reason}")
+                raise InputError(f"{'tests' if name in settings.tests else 'estimands'}.{name}: for {label}, {reason}")
         if not all(analysis.foreseen for analysis in analyses.values()):
             return
         for name, estimand in settings.estimands.items():
@@ -234,7 +259,7 @@ class Scenario:
 def _sizes_that_follow(design: Design) -> list[str]:
     """Groups take consecutive clusters, so a sorted list of sizes gives one of them all the small ones."""
     cautions = []
-    for name in design.crossed if design.random_sizes is None else []:
+    for name in design.crossed if not isinstance(design.hierarchy[0].size, RandomSize) else []:
         means = {group: sizes.mean() for group, sizes in design.sizes_by([name]).items()}
         small, large = min(means, key=means.__getitem__), max(means, key=means.__getitem__)
         if means[large] > UNEQUAL_SIZES * means[small]:

@@ -1,9 +1,10 @@
 """The tables of a study file, before and after the grid is filled in."""
 
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, SerializeAsAny
+from pydantic import Field, SerializeAsAny, model_validator
 
+from geesim.core.formulas.terms import names_in, read
 from geesim.core.settings import Number, Settings
 from geesim.core.truth import Meaning
 from geesim.estimators import MethodSettings, parse_settings
@@ -22,6 +23,25 @@ class Estimand(Settings):
     """The true value; by default it follows from those of the parameters."""
     estimators: Annotated[list[str], Field(min_length=1)] | None = None
     """The estimators that the estimand is for; by default all."""
+    average: str | None = None
+    """A covariate. The estimand is the mean with everyone at its last level, against that at its first."""
+    scale: Literal["difference", "ratio", "odds-ratio"] = "difference"
+    """How those two means are compared. A ratio is given as its logarithm."""
+    null: Number = 0.0
+    """The value that is tested."""
+    alternative: Literal["two-sided", "greater", "less"] = "two-sided"
+
+    @model_validator(mode="after")
+    def _sound(self) -> Self:
+        if self.average and self.contrast:
+            raise ValueError("give `contrast` or `average`, not both.")
+        if self.scale != "difference" and not self.average:
+            raise ValueError("`scale` belongs to `average`; remove it or give that.")
+        return self
+
+    @property
+    def is_derived(self) -> bool:
+        return bool(self.contrast or self.average)
 
 
 class Test(Settings):
@@ -51,11 +71,21 @@ class ScenarioSettings(DataSettings):
     def with_clusters(self, clusters: int) -> Self:
         return self.model_copy(update={"design": self.design.model_copy(update={"clusters": clusters})})
 
+    @property
+    def visible_mean(self) -> str:
+        """The generating mean, less its terms in hidden covariates."""
+        if not (hidden := {name for name, covariate in self.design.covariates.items() if covariate.hidden}):
+            return self.outcome.mean
+        terms = read(self.outcome.mean)
+        unseen = {label for label, node in terms.used.items() if hidden & set(names_in(node))}
+        kept = [":".join(term) or "1" for term in terms.products if unseen.isdisjoint(term)]
+        return " + ".join(kept[1:] or kept if "1" in kept else ["0", *kept])
+
     def completed(self, label: str) -> MethodSettings:
         """An estimator's settings, with the generating mean and link where it states none."""
         options = self.estimators[label]
         return options.model_copy(
-            update={"mean": options.mean or self.outcome.mean, "link": options.link or self.outcome.link}
+            update={"mean": options.mean or self.visible_mean, "link": options.link or self.outcome.link}
         )
 
     def meaning(self, label: str) -> Meaning:

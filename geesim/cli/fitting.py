@@ -38,17 +38,19 @@ def fit(
     visits: Annotated[
         Names, _text("within, distinct, or a list of labels in order or of planned times.", "A,B")
     ] = None,
+    units: Annotated[Names, _text("The columns that group a cluster's rows, outermost first.", "A,B")] = None,
     family: Annotated[str, Option(help="binomial, ordinal, poisson, gaussian or gamma.")] = "binomial",
     link: Annotated[str | None, _text("logit, probit, cloglog, log, identity or inverse.")] = None,
     method: Annotated[str, Option(help="See geesim list.")] = "gee",
     working: Annotated[
-        str | None, _text("independence, exchangeable, ar1, m-dependent, unstructured or fixed.")
+        str | None, _text("independence, exchangeable, ar1, m-dependent, unstructured, fixed, nested or decay.")
     ] = None,
     association: Annotated[str | None, _text("A formula over pairs, such as 'lag(visit)'.")] = None,
     dropout: Annotated[str | None, _text("The model for leaving, such as 'previous + arm'.")] = None,
-    covariance: Annotated[Names, _text("robust, model, bc1, bc2, bc3 or known-weights.", "A,B")] = None,
+    covariance: Annotated[Names, _text("Such as robust, model, bc1, bc2, bc3, mbn or pan.", "A,B")] = None,
+    df: Annotated[str | None, _text("A number, 'K - p', satterthwaite, fay-graubard or pan-wall.")] = None,
     weights: Annotated[str | None, _text("observation or cluster.")] = None,
-    adjustment: Annotated[str | None, _text("mmee or mmee-symmetric.")] = None,
+    adjustment: Annotated[str | None, _text("mmee, or mmee-symmetric (also called maee).")] = None,
     lambda_: Annotated[str | None, Option("--lambda", help="A number, moment, or an exchangeable generator.")] = None,
     order: Annotated[int | None, _text("Of a transition model.", "N")] = None,
     monotone: Annotated[bool, Option("--monotone", help="Drop the observations that follow a missed visit.")] = False,
@@ -73,6 +75,10 @@ def fit(
     show: Annotated[Names, _text(f"Any of {', '.join(_SHOWN)}.", "A,B")] = None,
     contrast: Annotated[Names, _text("Estimate an expression, such as 'arm + 3 * arm:time'.", "EXPR")] = None,
     test: Annotated[Names, _text("A joint Wald test of terms or equations.", "A,B")] = None,
+    effect: Annotated[Names, _text("Compare the average mean at a covariate's last and first level.", "COLUMN")] = None,
+    effect_scale: Annotated[str, Option(metavar="difference|ratio|odds-ratio")] = "difference",
+    null: Annotated[float, Option(help="The value that --contrast and --effect test.")] = 0.0,
+    alternative: Annotated[str, Option(metavar="two-sided|greater|less", help="For those tests.")] = "two-sided",
     predict: Annotated[Path | None, _text("The means at the rows of this file.", "FILE")] = None,
     average: Annotated[Path | None, _text("The mean averaged over the rows of this file.", "FILE")] = None,
     average_weights: Annotated[str | None, _text("That file's column of weights.", "COLUMN")] = None,
@@ -88,6 +94,8 @@ def fit(
 ) -> None:
     """Fit a model to real data."""
     choose("format", format, ("table", "csv", "json"))
+    if (null or alternative != "two-sided") and not (contrast or effect):
+        raise InputError("--null and --alternative belong to --contrast or --effect; name what is to be tested.")
     if plot and not sensitivity:
         raise InputError(
             "--plot draws the sensitivity analysis; add --sensitivity, such as --sensitivity=-0.5:0.5:0.1."
@@ -113,14 +121,14 @@ def fit(
         "levels": names(levels) or None,
     }
     options |= {"absent": absent, "decimal": decimal, "encoding": encoding, "sheet": sheet, "dates": dates}
-    options |= {"trials": trials, "case_weights": case_weights, "dispersion": _value(dispersion)}
-    lists = {"visits": visits, "missing": missing, "keep": keep, "wide": wide, "columns": columns}
+    options |= {"trials": trials, "case_weights": case_weights, "dispersion": _value(dispersion), "df": _value(df)}
+    lists = {"visits": visits, "missing": missing, "keep": keep, "wide": wide, "columns": columns, "units": units}
     options |= {key: names(values) or None for key, values in lists.items()}
     if len(rule := names(visits)) == 1:
         options["visits"] = rule[0]
     options |= {key.replace("-", "_"): _value(value) for key, value in _pairs(option or []).items()}
     if strata:
-        if show or contrast or test or predict or average or sensitivity:
+        if show or contrast or effect or test or predict or average or sensitivity:
             raise InputError("--strata gives only the estimates and their average; ask the other questions of one fit.")
         given = {name: _number(share) for name, share in _pairs(names(shares)).items()} or None
         table = geesim.fit_strata(data, formula, strata=names(strata), shares=given, level=level, **options)
@@ -135,8 +143,13 @@ def fit(
     if fitted.converged:
         import pandas as pd
 
+        tested: dict[str, Any] = {"level": level, "null": null, "alternative": alternative}
         if contrast:
-            sections["contrasts"] = fitted.contrast(*contrast, level=level).reset_index()
+            sections["contrasts"] = fitted.contrast(*contrast, **tested).reset_index()
+        if effect:
+            sections["effects"] = pd.concat(
+                fitted.effect(own, effect_scale, **tested) for own in names(effect)
+            ).reset_index()
         if test:
             sections["tests"] = pd.DataFrame([{"hypothesis": text, **fitted.wald(*names([text]))} for text in test])
         if predict:

@@ -50,6 +50,7 @@ def check(study: StudyFile, format: TableOrCsv = "table") -> None:
         print(describe(number, rows[factors].dropna(axis=1).to_dict("records")[0] if factors else {}))
         for quantity, own in rows.groupby("quantity", sort=False):
             print(*_check_lines(quantity, own), sep="\n")
+        print(*(f"  {line}\n" for line in table.attrs["schedules"][number].splitlines()), sep="", end="")
         print(*(f"  Note: {note}\n" for note in table.attrs["notes"][number]), sep="")
     seconds, megabytes = (
         table.loc[table["quantity"] == name, "attained_max"].sum() for name in ("seconds", "megabytes")
@@ -130,7 +131,7 @@ def limit(study: StudyFile, format: TableOrCsv = "table") -> None:
 
 def power(
     study: StudyFile,
-    parameter: Annotated[str, Option(metavar="P", help="The parameter or estimand that is tested against 0.")],
+    parameter: Annotated[str, Option(metavar="P", help="The parameter or estimand that is tested, or a joint test.")],
     target: Annotated[float, Option(help="The power wanted.")] = 0.8,
     mcse: Annotated[float, Option(help="The Monte Carlo error allowed in the power.")] = 0.004,
     seed: Seed = None,

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from geesim.core.arrays import Array, gather
+from geesim.core.units import Units
 
 Covariates = Mapping[str, Array]
 Categories = Mapping[str, Sequence[Any]]
@@ -125,7 +126,9 @@ class Layout(Remembering):
     `panels` hold typical covariates (their outcomes are ignored), and `categories` the levels of text covariates.
     `levels` counts the levels of an ordinal outcome. `continuous` covariates take values that are not listed here.
     `values` are the numbers that a file has for an ordinal outcome's levels. In a study the panels are only a sample,
-    and a data set has `records` records that stand for `clusters` clusters.
+    and a data set has `records` records that stand for `clusters` clusters. With `units`, a member's place in its
+    cluster is not its visit. `balanced` data have the same visits, all observed, in every cluster.
+    `ends` are the first and last of a covariate's levels, where those are not its least and greatest.
     """
 
     panels: tuple[Panel, ...]
@@ -138,6 +141,9 @@ class Layout(Remembering):
     sampler: Sampler | None = None
     records: int | None = None
     clusters: int | None = None
+    units: Units | None = None
+    balanced: bool = False
+    ends: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def statistics(self) -> Sampler:
@@ -161,7 +167,9 @@ class Layout(Remembering):
         parts: dict[str, list[Array]] = {name: [] for name in names}
         for panel in self.panels:
             shape = np.broadcast_shapes(panel.planned.shape, *(panel.covariates[name].shape for name in parts))
-            keep = np.broadcast_to(panel.planned & (np.arange(panel.size) >= first_visit), shape)
+            time = panel.covariates[self.units.time] if self.units and self.units.time else np.arange(panel.size) + 1
+            keep = panel.planned & (time > first_visit)
+            keep = np.broadcast_to(keep, shape := np.broadcast_shapes(shape, keep.shape))
             for name, part in parts.items():
                 part.append(np.broadcast_to(panel.covariates[name], shape)[keep])
         return {name: np.concatenate(part) for name, part in parts.items()}

@@ -2,10 +2,46 @@
 
 import functools
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from geesim.core.arrays import Array, distinct
+
+
+@dataclass(frozen=True)
+class Runs:
+    """Consecutive members that are alike: each member's run (G, n), and each run's first member and length (G, C).
+
+    A cluster with fewer runs than others ends with empty ones, which start at its last member.
+    """
+
+    of_member: Array
+    starts: Array
+    lengths: Array
+
+    @classmethod
+    def of(cls, keys: Sequence[Array]) -> "Runs":
+        """For `keys` (G, n), which may share their first axis."""
+        begins = np.zeros((max(map(len, keys)), keys[0].shape[1]), bool)
+        for key in keys:
+            begins[:, 1:] |= key[:, 1:] != key[:, :-1]
+        begins[:, 0] = True
+        (row, start), counts, size = np.nonzero(begins), begins.sum(axis=1), begins.shape[1]
+        starts = np.full((len(begins), counts.max()), size)
+        starts[row, np.arange(len(row)) - (np.cumsum(counts) - counts)[row]] = start
+        lengths = np.diff(starts, append=size)
+        of_member = np.repeat(np.tile(np.arange(counts.max()), len(begins)), lengths.ravel()).reshape(begins.shape)
+        return cls(of_member, np.minimum(starts, size - 1), lengths)
+
+    @property
+    def width(self) -> int:
+        return self.starts.shape[1]
+
+    def total(self, values: Array, pattern: Array) -> Array:
+        """The sums (M, C) over each run of `values` (M, n), for clusters of the patterns (M,)."""
+        index = self.of_member[pattern % len(self.of_member)] + self.width * np.arange(len(values))[:, None]
+        return np.bincount(index.ravel(), values.ravel(), len(values) * self.width).reshape(len(values), -1)
 
 
 def classify(keys: Sequence[Array], size: int) -> tuple[Array, Array] | None:
@@ -16,6 +52,12 @@ def classify(keys: Sequence[Array], size: int) -> tuple[Array, Array] | None:
     varying = np.broadcast_arrays(*([key for key in keys if key.shape[2] > 1] or [np.zeros((1, 1, size))]))
     if len(distinct([key[0, 0] for key in varying])[0]) == size:
         return None
+    if size > 16 and (runs := Runs.of([key.reshape(-1, size) for key in varying])).width < size // 4:
+        leading = varying[0].shape[:2]  # members that are alike often stand together, and the first speaks for all
+        starts, of_member = runs.starts.reshape(*leading, -1), runs.of_member.reshape(*leading, size)
+        if (found := classify([at_members(key, starts) for key in varying], runs.width)) is None:
+            return of_member, starts
+        return np.take_along_axis(found[0], of_member, axis=2), np.take_along_axis(starts, found[1], axis=2)
     kind = distinct([key.ravel() for key in varying])[1].reshape(varying[0].shape)
     order = np.argsort(kind, axis=2, kind="stable")
     ordered = np.take_along_axis(kind, order, axis=2)

@@ -9,6 +9,7 @@ import math
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -107,6 +108,19 @@ class JointTest:
             return chi_square
         F = special.fdtrc(self.df, self.denominator, self.statistic / self.df)
         return np.where(np.isfinite(self.denominator), F, chi_square)
+
+
+@dataclass(frozen=True)
+class Null:
+    """The `value` that is tested. A one-sided test rejects when the two-sided interval lies wholly on its side."""
+
+    value: float = 0.0
+    alternative: str = "two-sided"
+
+    def distance(self, estimate: Any) -> Any:
+        """How far the estimate is from the value, in the direction that counts against it."""
+        gap = estimate - self.value
+        return gap if self.alternative == "greater" else -gap if self.alternative == "less" else abs(gap)
 
 
 def rank(L: Array) -> int:

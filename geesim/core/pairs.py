@@ -64,10 +64,12 @@ class PairMoments:
         return self.planned[:, first] & self.planned[:, second]
 
     def on_scale(self, scale: str) -> Array:
-        """(G, P, L, L), the association as "log-odds-ratio", "correlation" or "fisher-z"."""
+        """(G, P, L, L), the association as "log-odds-ratio", "correlation", "fisher-z" or "log"."""
         first, second = pair_index(self.means.shape[1])
         a, b = self.means[:, first, :, None], self.means[:, second, None, :]
         if scale == "log-odds-ratio":
             return log_odds_ratio_from_joint(a, b, self.joint)
         rho = correlation_from_joint(a, b, self.joint)
+        if scale == "log":
+            return np.log(np.where(rho > 1e-12, rho, np.nan))
         return rho if scale == "correlation" else np.arctanh(rho.clip(-1 + 1e-16, 1 - 1e-16))

@@ -1,5 +1,6 @@
 """Tables of settings, checked by pydantic and complained about in plain words."""
 
+import copy
 import re
 import tomllib
 import typing
@@ -9,7 +10,8 @@ from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
-from geesim.core.errors import InputError, unknown
+from geesim.core.arithmetic import evaluate
+from geesim.core.errors import InputError, located, unknown
 from geesim.core.text import decode, read_bytes
 
 Number = Annotated[float, Field(allow_inf_nan=False)]
@@ -17,7 +19,7 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 
 
 class Settings(BaseModel):
-    """One table of a study file. Unknown keys are refused, and text is never read as a number."""
+    """One table of a study file. Unknown keys are refused. Where only a number can stand, text is an expression."""
 
     model_config = ConfigDict(extra="forbid", frozen=True, strict=True, use_attribute_docstrings=True)
 
@@ -27,6 +29,9 @@ class Settings(BaseModel):
         try:
             return cls.model_validate(table)
         except ValidationError as error:
+            for problem in error.errors():
+                if problem["type"] in ("float_type", "int_type") and (changed := _evaluated(table, problem, path)):
+                    return cls.parse(changed, path)
             # A misspelt key also leaves a required one missing; the misspelling is the cause.
             problems = sorted(error.errors(), key=lambda p: (p["type"] != "extra_forbidden", -len(p["loc"])))
             raise _explain(cls, table, problems[0], path) from None
@@ -38,6 +43,26 @@ class Settings(BaseModel):
     @classmethod
     def keys(cls) -> dict[str, Any]:
         return {field.alias or name: field for name, field in cls.model_fields.items()}
+
+
+def _evaluated(table: Any, problem: Mapping[str, Any], start: str) -> Any:
+    """A copy of `table` in which the text that is at fault has become its number; None if it is no expression."""
+    if not isinstance(text := problem["input"], str) or not re.search(r"\d", text):
+        return None
+    node = changed = copy.deepcopy(table)
+    path = [start] if start else []
+    for step in problem["loc"]:
+        if (isinstance(node, dict) and step in node) or (isinstance(node, list) and isinstance(step, int)):
+            path.append(str(step))
+            if node[step] == text:
+                with located(".".join(path)):
+                    number = float(evaluate(text))
+                node[step] = (
+                    round(number) if abs(number - round(number)) < 1e-12 * abs(number) or not number else number
+                )
+                return changed
+            node = node[step]
+    return None
 
 
 def _explain(model: type[Settings], table: Any, problem: Mapping[str, Any], start: str) -> InputError:

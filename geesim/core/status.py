@@ -23,6 +23,7 @@ class Status(IntEnum):
     DROPOUT_MODEL_FAILED = 10
     NO_STANDARD_ERROR = 11
     INFEASIBLE_DRAW = 12
+    NO_WORKING_CORRELATION = 13
 
     @property
     def label(self) -> str:
@@ -41,6 +42,7 @@ MEANINGS = {
     "lambda-out-of-range": "lambda left the range in which the pairs' working correlation is valid",
     "empty-level": "a level of the ordinal outcome never occurs",
     "too-few-pairs": "there are too few pairs to estimate the working correlation",
+    "no-working-correlation": "the residuals do not determine the working correlation, as a decay from nothing",
     "dropout-model-failed": "the fit of the dropout model did not converge",
     "no-standard-error": "this covariance does not exist, as when one cluster alone determines a parameter",
     "infeasible-draw": "the covariates drawn for this replicate allow no distribution with the requested association",

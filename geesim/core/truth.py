@@ -9,6 +9,9 @@ from geesim.core.families import Link
 from geesim.core.formulas import Formula
 from geesim.core.pairs import PairMoments
 
+# A mean "given" this is that of a member drawn from a cluster that was itself drawn at random.
+BY_CLUSTER = "that each cluster counts alike"
+
 
 class Truth(Protocol):
     """A generating law, as far as true values go. Each answer is None where the law defines none."""
@@ -22,6 +25,9 @@ class Truth(Protocol):
 
     def pairs(self, variables: Sequence[str]) -> PairMoments | None:
         """The moments of pairs, given these covariates."""
+
+    def average(self, covariate: str, level: float) -> float | None:
+        """The marginal mean of all members, were each to have this level of the covariate."""
 
     def stated_association(self) -> dict[str, float]:
         """The association's parameters under their usual names, for an estimator whose model is not known."""

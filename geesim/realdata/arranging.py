@@ -1,6 +1,6 @@
 """From rows in any order to panels of clusters, with an account of what was dropped."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -65,13 +65,17 @@ class Long:
         return after
 
 
-def sort_rows(cluster: Array, visit: Array | None, y: Array, covariates: dict[str, Array]) -> Long:
-    """The rows that have a cluster and a visit. With no `visit`, the members are numbered as they stand."""
+def sort_rows(
+    cluster: Array, visit: Array | None, y: Array, covariates: dict[str, Array], units: Sequence[str] = ()
+) -> Long:
+    """The rows that have a cluster and a visit. With no `visit`, members are numbered in the order of `units`."""
     placed = (cluster >= 0) & (True if visit is None else ~np.isnan(visit))
     numbered = np.zeros_like(cluster) if visit is None else np.nan_to_num(visit).astype(int)
     rows = Long(cluster, numbered, y, covariates, np.arange(len(y))).keep(placed)
     key = rows.cluster * (int(numbered.max(initial=0)) + 1) + rows.visit
-    if (np.diff(key) < 0).any():
+    if units:
+        rows = rows.keep(np.lexsort([*(rows.covariates[name] for name in units[::-1]), key]))
+    elif (np.diff(key) < 0).any():
         rows = rows.keep(np.argsort(key, kind="stable"))
     return replace(rows, visit=rows.rank) if visit is None else rows
 

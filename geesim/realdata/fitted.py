@@ -10,10 +10,12 @@ import pandas as pd
 
 from geesim.core.arrays import Array
 from geesim.core.errors import InputError, choose
+from geesim.core.hypotheses import Null
 from geesim.core.status import MEANINGS, Status
 from geesim.core.text import number_text
 from geesim.estimators import BatchResult, Fitter, Method, build
 from geesim.estimators.method import Solution
+from geesim.estimators.settings import ALIASES
 from geesim.realdata.preparing import Prepared
 from geesim.realdata.questions.inference import intervals
 from geesim.realdata.request import Request
@@ -31,7 +33,7 @@ class Fitted:
     @classmethod
     def of(cls, request: Request, prepared: Prepared) -> "Fitted":
         fitter = build(request.options, prepared.layout)
-        return cls(request, prepared, fitter, fitter.fit(prepared.batch))
+        return cls(request, prepared, fitter, fitter.infer(prepared.batch))
 
     @cached_property
     def names(self) -> pd.Index:
@@ -57,20 +59,27 @@ class Fitted:
             raise InputError(f"this fit failed ({self.status}: {MEANINGS[self.status]}); simplify the model.")
 
     def covariance_name(self, name: str | None) -> str:
-        return choose("covariance of this fit", name or next(iter(self.result.V)), self.result.V)
+        return choose(
+            "covariance of this fit", ALIASES.get(name or "", name) or next(iter(self.result.V)), self.result.V
+        )
 
     @property
     def beta(self) -> Array:
         """The mean's parameters, in the coordinates of `BatchResult.theta`."""
         return self.result.theta[0, : self.fitter.p]
 
-    def V_beta(self, covariance: str | None) -> Array:
-        return self.result.V[self.covariance_name(covariance)][0, : self.fitter.p, : self.fitter.p]
+    def errors(self, gradient: Array, covariance: str | None) -> tuple[Array, Array | None]:
+        """The standard errors and degrees of freedom of functions of `beta` with this `gradient` (..., p)."""
+        rows = np.pad(gradient.reshape(1, -1, self.fitter.p), ((0, 0), (0, 0), (0, len(self.names) - self.fitter.p)))
+        found = self.result.along(self.covariance_name(covariance), rows[..., 0], rows)
+        return found.se.reshape(gradient.shape[:-1]), None if found.df is None else found.df.reshape(
+            gradient.shape[:-1]
+        )
 
-    def table(self, level: float, covariance: str | None) -> pd.DataFrame:
+    def table(self, level: float, covariance: str | None, null: Null | None = None) -> pd.DataFrame:
         found = self.result.linear(self.covariance_name(covariance))
         estimate = pd.Series(found.estimate[0] if self.converged else np.nan, self.names)
-        return intervals(estimate, found.se[0], level, None if found.df is None else found.df[0])
+        return intervals(estimate, found.se[0], level, None if found.df is None else found.df[0], null)
 
     def as_equations(self, purpose: str) -> tuple[Method[Any, Any], Solution[Any]]:
         """The estimating equations and their solution, for a `purpose` that no other kind of fit can serve."""

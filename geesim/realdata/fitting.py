@@ -34,6 +34,7 @@ def fit(
     cluster: Names,
     time: str | None = None,
     visits: str | Sequence[Any] | None = None,
+    units: Names | None = None,
     family: str = "binomial",
     method: str = "gee",
     offset: str | None = None,
@@ -69,6 +70,9 @@ def fit(
     visits : {"within", "distinct"} or list, optional
         How times become visits: each cluster's own times in order; every distinct time; labels in order; or planned
         times, to the nearest of which each time goes. By default they are the distinct times, if those are a schedule.
+    units : str or list of str, optional
+        The columns that group a cluster's rows, outermost first, such as ["period"] or ["person", "period"]. `time`
+        may be one of them, and may then repeat in a cluster.
     family : {"binomial", "ordinal", "poisson", "gaussian", "gamma"}
         The kind of outcome.
     method : str
@@ -98,7 +102,8 @@ def fit(
     decimal, encoding, sheet : str, optional
         For a file that leaves them in doubt. `sheet` also chooses among the data frames of an .RData file.
     **options
-        The keys of an `[estimators.LABEL]` table, such as `working`, `association`, `dropout`, `covariance` and `link`.
+        The keys of an `[estimators.LABEL]` table, such as `working`, `association`, `dropout`, `covariance`, `df`
+        and `link`.
         Write `lambda_` for `lambda`.
 
     Returns
@@ -146,6 +151,7 @@ def fit(
         visits,
         out_of,
         case_weights,
+        _names(units),
     )
     reading = _reading(decimal, encoding, sheet, dates, columns, wide, missing, keep)
     expression = as_expression(outcome)
@@ -252,7 +258,10 @@ def fit_strata(
         for name, table in tables.items()
     ]
     failed = [own.status for own in fits.values() if not own.converged]
-    average = intervals(pd.Series(estimate), np.sqrt(variance), level).reset_index()
+    df = None
+    if all("df" in table for table in tables.values()):  # Welch and Satterthwaite's
+        df = variance**2 / sum((weights[name] * table["se"]) ** 4 / table["df"] for name, table in tables.items())
+    average = intervals(pd.Series(estimate), np.sqrt(variance), level, df).reset_index()
     parts.append(average.assign(stratum="average", share=1.0, status=failed[0] if failed else "converged"))
     table = pd.concat(parts, ignore_index=True)[["stratum", "share", "status", *average.columns]]
     table.attrs["notes"] = []

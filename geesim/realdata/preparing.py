@@ -15,6 +15,7 @@ from geesim.realdata.coding.covariates import read_case_weights, read_covariate,
 from geesim.realdata.coding.identifiers import clusters_of
 from geesim.realdata.coding.outcomes import Outcome, read_outcome
 from geesim.realdata.coding.reshaping import require_columns
+from geesim.realdata.coding.units import read_units
 from geesim.realdata.coding.visits import Visits, read_visits
 from geesim.realdata.files.reading import Reading, simplified
 from geesim.realdata.request import Request
@@ -49,13 +50,18 @@ def prepare(columns: Columns, request: Request) -> Prepared:
     if (weight := read_case_weights(columns, request, outcome)) is not None:
         coded[WEIGHT] = Coded(np.where(weight > 0, weight, np.nan))
 
+    units, numbers = read_units(columns, request.units, cluster, time, visits) if request.units else (None, {})
+    coded |= numbers
+
     values = {name: column.values for name, column in coded.items()}
-    rows = sort_rows(cluster, visits.index if visits else None, outcome.y, values)
+    rows = sort_rows(cluster, visits.index if visits and not units else None, outcome.y, values, list(numbers))
     if not len(rows.y):
         raise InputError(
             f"no row has a value in '{', '.join(request.cluster)}'" + (f" and in '{time}'." if time else ".")
         )
-    if visits and time:
+    if units and request.needs.positional:
+        raise InputError(f"{request.needs.positional} needs one row at each visit of a cluster; remove it, or `units`.")
+    if visits and time and not units:
         _require_each_visit_once(rows, columns, request, time, identifiers, visits)
 
     needs, notes = request.needs, columns.notes
@@ -72,12 +78,13 @@ def prepare(columns: Columns, request: Request) -> Prepared:
 
     analysed = ~np.isnan(rows.y) & (True if members is None else members) & (rows.has_lags(lags) if lags else True)
     gaps = {name: np.isnan(x) for name, x in values.items() if name not in (WEIGHT, POSITION) and columns.has(name)}
+    gaps |= {name: np.isnan(values[own]) for name, own in units.columns.items()} if units else {}
     gaps |= {time: np.isnan(visits.index) & (cluster >= 0)} if visits and time else {}
     gaps = {", ".join(request.cluster): cluster < 0, request.outcome: np.isnan(outcome.y)} | gaps
     lost = account(columns, request, rows, analysed, after_gap, gaps, weight, len(identifiers))
 
     rows, categories = without_unused_levels(rows, coded)
-    panels = in_panels(rows, by_visit=needs.order, single=weighted, members=members)
+    panels = in_panels(rows, by_visit=needs.order and not units, single=weighted, members=members)
     layout = Layout(
         panels,
         categories,
@@ -87,6 +94,9 @@ def prepare(columns: Columns, request: Request) -> Prepared:
         value_labels(columns, coded),
         outcome.values,
         Sampler([_analysed(panel, lags) for panel in panels]),
+        clusters=lost.counts["clusters"],
+        units=units,
+        balanced=len(panels) == 1 and not np.isnan(panels[0].y).any(),
     )
     labels = {name: columns.labels(name) for name in coded if columns.has(name)}
     return Prepared(Batch(panels, 1), layout, visits, outcome, lost, notes, unknown, columns.reading, labels)
@@ -123,7 +133,7 @@ def _covariates(
         choose("covariate of the model", name, coded)
     # `working` counts lags in visits, whatever the user's own column `visit` holds. If that column is the time, its
     # values still name the pairs of an unstructured association.
-    if visits and time and "visit" in coded and not derived and request.needs.schedule:
+    if visits and time and "visit" in coded and not derived and request.needs.schedule and not request.units:
         differs = (coded["visit"].values != visits.index + 1)[~np.isnan(visits.index)].any()
         if differs and (request.needs.counts_visits or request.visits or simplified(time) != "visit"):
             coded[POSITION] = Coded(visits.index + 1)
@@ -145,7 +155,8 @@ def _require_each_visit_once(
         raise InputError(
             f"'{', '.join(request.cluster)}' = {identifiers[rows.cluster[i]]} has '{time}' = {what}, at "
             f"{columns.place(first)} and {columns.place(second)}; a cluster may have each visit once. If ids start "
-            "afresh in each site or arm, name both columns, as in --cluster site,id."
+            "afresh in each site or arm, name both columns, as in --cluster site,id. If a period holds many members, "
+            f"say --units {time}."
         )
 
 

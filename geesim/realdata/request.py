@@ -3,7 +3,7 @@
 import ast
 import re
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -31,10 +31,12 @@ class Request:
     visits: str | Sequence[Any] | None = None
     trials: Trials | None = None
     case_weights: str | None = None
+    units: tuple[str, ...] = ()
 
     @cached_property
     def needs(self) -> Needs:
-        return METHODS[self.options.method].needs(self.options)
+        needs = METHODS[self.options.method].needs(self.options)
+        return replace(needs, order=True) if needs.ranks and not self.units else needs
 
     @property
     def variables(self) -> list[str]:
@@ -47,7 +49,7 @@ class Request:
     @property
     def columns(self) -> list[str]:
         """All that is read, apart from the ids."""
-        return [*self.outcome_columns, *filter(None, [self.time, self.case_weights]), *self.variables]
+        return [*self.outcome_columns, *filter(None, [self.time, self.case_weights]), *self.variables, *self.units]
 
     def uses(self, name: str) -> set[str]:
         """How the formulas read a covariate; see `Terms.uses`."""

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
+from geesim.core.hypotheses import Null
+from geesim.estimators.result import require_matrix
 from geesim.realdata.files.reading import Data
 from geesim.realdata.fitted import Fitted
 from geesim.realdata.questions import assessment, contrasts, display, prediction, remarks, weighting
@@ -82,10 +84,15 @@ class Fit:
         {'Intercept': -0.0131, 'age': 0.0001, 'smoke': 0.0316}
         """
         fitted = self._fitted
-        return pd.DataFrame(fitted.result.covariances[fitted.covariance_name(name)][0], fitted.names, fitted.names)
+        require_matrix(name := fitted.covariance_name(name))
+        return pd.DataFrame(fitted.result.covariances[name][0], fitted.names, fitted.names)
 
-    def table(self, *, level: float = 0.95, covariance: str | None = None) -> pd.DataFrame:
-        """`estimate, se, lower, upper, p_value` by parameter: Wald's (1943) intervals and two-sided tests of 0.
+    def table(
+        self, *, level: float = 0.95, covariance: str | None = None, null: float = 0.0, alternative: str = "two-sided"
+    ) -> pd.DataFrame:
+        """`estimate, se, lower, upper, p_value` by parameter: Wald's (1943) intervals and tests.
+
+        They are normal ones, unless the fit has `df`. The table then has that column too.
 
         Parameters
         ----------
@@ -93,22 +100,33 @@ class Fit:
             The confidence level.
         covariance : str, optional
             One of the covariances that the fit was asked for; by default the first.
+        null : float
+            The value that is tested.
+        alternative : {"two-sided", "greater", "less"}
+            The side of the p-value. The interval stays two-sided.
 
         Examples
         --------
         >>> fit.table(level=0.9).loc["smoke"].round(2).to_dict()
         {'estimate': 0.27, 'se': 0.18, 'lower': -0.03, 'upper': 0.56, 'p_value': 0.14}
         """
-        return self._fitted.table(level, covariance)
+        return self._fitted.table(level, covariance, Null(null, alternative))
 
-    def contrast(self, *expressions: str, level: float = 0.95, covariance: str | None = None) -> pd.DataFrame:
+    def contrast(
+        self,
+        *expressions: str,
+        level: float = 0.95,
+        covariance: str | None = None,
+        null: float = 0.0,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
         """The columns of `table` for linear combinations of the parameters (Wald 1943).
 
         Parameters
         ----------
         *expressions : str
             Such as "arm + 3 * arm:time".
-        level, covariance
+        level, covariance, null, alternative
             As for `table`.
 
         Examples
@@ -116,7 +134,35 @@ class Fit:
         >>> fit.contrast("smoke - 2 * age")["estimate"].round(2).tolist()
         [0.49]
         """
-        return contrasts.contrast(self._fitted, expressions, level, covariance)
+        return contrasts.contrast(self._fitted, expressions, level, covariance, Null(null, alternative))
+
+    def effect(
+        self,
+        covariate: str,
+        scale: str = "difference",
+        *,
+        level: float = 0.95,
+        covariance: str | None = None,
+        null: float = 0.0,
+        alternative: str = "two-sided",
+    ) -> pd.DataFrame:
+        """The average fitted mean with everyone at a covariate's last level, against its first (Lane and Nelder 1982).
+
+        Parameters
+        ----------
+        covariate : str
+            Such as the arm.
+        scale : {"difference", "ratio", "odds-ratio"}
+            A ratio is given as its logarithm.
+        level, covariance, null, alternative
+            As for `table`.
+
+        Examples
+        --------
+        >>> fit.effect("smoke")["estimate"].round(3).to_dict()
+        {'difference, smoke 1 against 0': 0.035}
+        """
+        return contrasts.effect(self._fitted, covariate, scale, level, covariance, Null(null, alternative))
 
     def odds_ratios(self, *expressions: str, level: float = 0.95, covariance: str | None = None) -> pd.DataFrame:
         """Marginal odds ratios (Zeger, Liang and Albert 1988) or, under the log link, ratios of means.
@@ -137,6 +183,8 @@ class Fit:
 
     def wald(self, *statements: str, covariance: str | None = None) -> pd.Series:
         """The joint Wald test of linear hypotheses (Rotnitzky and Jewell 1990), as `chi_square, df, p_value`.
+
+        If the fit has `df`, it is an F test, with `F` and `denominator_df` as well.
 
         Parameters
         ----------

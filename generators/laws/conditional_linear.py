@@ -4,7 +4,7 @@ import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.core.compiled import kernel
-from geesim.generators.laws.law import Law, Target, correlation_factors, sequences
+from geesim.generators.laws.law import LARGEST_TABLE, Law, Target, sequences
 from geesim.generators.settings import OutcomeSettings
 
 
@@ -17,79 +17,113 @@ class ConditionalLinear(Law):
 
     summary = "Qaqish's conditional linear family: any size, means and association"
     accepts = frozenset({"clip"})
+    takes_runs = True
 
     def __init__(self, target: Target, settings: OutcomeSettings) -> None:
         super().__init__(target, settings)
-        if settings.clip:
-            self.require_small_table("remove `clip`, whose effect on the moments could not be reported")
+        self.tabled = settings.clip and 2**self.size <= LARGEST_TABLE
         self.mu = target.means[..., 0]
         self.sd = np.sqrt(self.mu * (1 - self.mu))
-        self.U, variances = correlation_factors(target.binary_correlation, self.size)
-        # Column j holds the coefficients of the standardised past in visit j.
-        self.regression = np.eye(self.size) - np.linalg.inv(self.U)
-        self.low, self.high = _extremes(self.regression, self.mu, self.sd)
+        self.regression = target.regression(target.binary_correlation)
+        variances = self.regression.variances
         self.indefinite = np.roll(variances <= 1e-12, 1, axis=1) & (np.arange(self.size) > 0) | (variances < -1e-12)
-        outside = ((self.low < -1e-12) | (self.high > 1 + 1e-12)) & (not settings.clip)
-        self.faulty = (outside | self.indefinite) & target.planned
+        self.faulty = np.broadcast_to(self.indefinite & target.planned, self.mu.shape)
+        if not settings.clip:
+            self.low, self.high = _extremes(self.regression.coefficients, *self.regression.parts[1:], self.mu, self.sd)
+            self.faulty = self.faulty | ((self.low < -1e-12) | (self.high > 1 + 1e-12)) & target.planned
         self.invalid = np.asarray(self.faulty.any(axis=1))
 
     def explain(self, g: int) -> str:
         j = int(self.faulty[g].argmax())
         if self.indefinite[g % len(self.indefinite), j]:
-            return f"the correlation matrix of the first {j + 1} visits is not positive definite"
+            return f"the correlation matrix of the first {j + 1} members is not positive definite"
         worst = self.high[g, j] if self.high[g, j] > 1 else self.low[g, j]
         return (
-            f"given some earlier outcomes, visit {j + 1} would have a conditional mean of {worst:.4g}, outside [0, 1]"
+            f"given some earlier outcomes, member {j + 1} would have a conditional mean of {worst:.4g}, outside [0, 1]"
         )
 
     def table(self) -> Array:
-        y, tables = sequences(self.size, 1), []
+        y, tables, coefficients = sequences(self.size, 1), [], self.regression.coefficients
         for g in self.slabs():
             mu, sd = self.mu[g, None], self.sd[g, None]
-            regression = self.regression if len(self.regression) == 1 else self.regression[g]
+            regression = coefficients if len(coefficients) == 1 else coefficients[g]
             chance = (mu + sd * (((y - mu) / sd) @ regression)).clip(0, 1)
             tables.append(np.where(y, chance, 1 - chance).prod(axis=2))
         return np.concatenate(tables)
 
     def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
-        y = rng.random((pattern.size, self.size))
+        return self.draw_and_count(rng, pattern)[0]
+
+    def draw_and_count(self, rng: np.random.Generator, pattern: Array) -> tuple[Array, int]:
+        """The outcomes, and how many of their probabilities were clipped."""
+        y, U = rng.random((pattern.size, self.size)), self.regression.U
         # Under an exchangeable correlation an innovation has the same weight in all later visits.
-        level = bool(np.abs(np.triu(self.U, 1) - np.triu(self.U[:, :, -1:].repeat(self.size, 2), 1)).max() < 1e-13)
-        _draw(y, pattern.ravel(), self.mu, self.sd, self.U, level)
-        return y.reshape(*pattern.shape, self.size)
+        level = bool(np.abs(np.triu(U - U[:, :, -1:], 1)).max() < 1e-13)
+        sizes = self.target.planned.sum(axis=1)
+        clipped = _draw(y, pattern.ravel(), sizes, self.mu, self.sd, *self.regression.parts, level)
+        return y.reshape(*pattern.shape, self.size), clipped
 
 
 @kernel
-def _extremes(regression: Array, mu: Array, sd: Array) -> tuple[Array, Array]:
-    G, n = mu.shape
-    low, high = np.zeros((G, n)), np.zeros((G, n))
-    for g in range(G):
-        b = regression[g if len(regression) > 1 else 0]
-        for i in range(n):
-            event, none = (1 - mu[g, i]) / sd[g, i], -mu[g, i] / sd[g, i]
-            for j in range(i + 1, n):
-                low[g, j] += min(b[i, j] * event, b[i, j] * none)
-                high[g, j] += max(b[i, j] * event, b[i, j] * none)
-            low[g, i], high[g, i] = mu[g, i] + sd[g, i] * low[g, i], mu[g, i] + sd[g, i] * high[g, i]
+def _extremes(
+    coefficients: Array, lengths: Array, prior: Array, noise: Array, mu: Array, sd: Array
+) -> tuple[Array, Array]:
+    """The least and the greatest conditional mean of each member. `below` and `above` are the runs', standardised."""
+    C = lengths.shape[1]
+    low, high, below, above = np.zeros(mu.shape), np.zeros(mu.shape), np.zeros(C), np.zeros(C)
+    for g in range(len(mu)):
+        h, j = g % len(lengths), 0
+        below[:], above[:] = 0.0, 0.0
+        for c in range(C):
+            events = nones = 0.0
+            for k in range(lengths[h, c]):
+                gain = prior[h, c] / (k * prior[h, c] + noise[h, c])
+                a, b, x, z = (1 - k * gain) * below[c], (1 - k * gain) * above[c], gain * events, gain * nones
+                low[g, j] = mu[g, j] + sd[g, j] * (min(a, b) + min(x, z))
+                high[g, j] = mu[g, j] + sd[g, j] * (max(a, b) + max(x, z))
+                events, nones = events + (1 - mu[g, j]) / sd[g, j], nones - mu[g, j] / sd[g, j]
+                j += 1
+            events, nones = events / max(lengths[h, c], 1), nones / max(lengths[h, c], 1)
+            for e in range(c + 1, C):
+                below[e] += min(coefficients[h, c, e] * events, coefficients[h, c, e] * nones)
+                above[e] += max(coefficients[h, c, e] * events, coefficients[h, c, e] * nones)
     return low, high
 
 
 @kernel
-def _draw(y: Array, pattern: Array, mu: Array, sd: Array, U: Array, level: bool) -> None:
-    """Turn the uniforms in y into outcomes. `shift` is each later visit's conditional mean, standardised."""
-    n = y.shape[1]
-    shift = np.empty(n)
+def _draw(
+    y: Array,
+    pattern: Array,
+    sizes: Array,
+    mu: Array,
+    sd: Array,
+    U: Array,
+    lengths: Array,
+    prior: Array,
+    noise: Array,
+    level: bool,
+) -> int:
+    """Turn the uniforms in y into outcomes. `shift` is each later run's conditional mean, standardised."""
+    C, clipped = U.shape[1], 0
+    shift = np.empty(C)
     for i in range(len(y)):
         g = pattern[i]
-        h, common = g if len(U) > 1 else 0, 0.0
+        h, size, common, j = g if len(U) > 1 else 0, sizes[g if len(sizes) > 1 else 0], 0.0, 0
         if not level:
             shift[:] = 0.0
-        for j in range(n):
-            now, inverse_sd = common if level else shift[j], 1 / sd[g, j]
-            y[i, j] = 1.0 * ((y[i, j] - mu[g, j]) * inverse_sd < now)
-            innovation = (y[i, j] - mu[g, j]) * inverse_sd - now
+        for c in range(C):
+            start, excess, m = common if level else shift[c], 0.0, lengths[h, c]
+            for k in range(m):
+                now = start + excess * prior[h, c] / (k * prior[h, c] + noise[h, c]) if k else start
+                chance = mu[g, j] + sd[g, j] * now
+                clipped += (j < size) & (abs(chance - 0.5) > 0.5 + 1e-12)
+                y[i, j] = 1.0 * (y[i, j] < chance)
+                excess += (y[i, j] - mu[g, j]) / sd[g, j] - start
+                j += 1
+            innovation = excess / m if m > 1 else excess
             if level:
-                common += U[h, j, n - 1] * innovation
+                common += U[h, c, C - 1] * innovation
             else:
-                for k in range(j + 1, n):
-                    shift[k] += U[h, j, k] * innovation
+                for e in range(c + 1, C):
+                    shift[e] += U[h, c, e] * innovation
+    return clipped

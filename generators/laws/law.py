@@ -13,11 +13,12 @@ from typing import ClassVar
 import numpy as np
 
 from geesim.core.arrays import Array
-from geesim.core.classes import pair_index
+from geesim.core.classes import Runs, pair_index
 from geesim.core.compiled import kernel
 from geesim.core.errors import InputError
 from geesim.core.pairs import correlation_from_joint, correlation_range, joint_from_correlation, joint_from_odds_ratio
 from geesim.generators.design import Rows
+from geesim.generators.laws.regression import Regression
 from geesim.generators.settings import OutcomeSettings
 
 LARGEST_TABLE = 2**17
@@ -31,15 +32,37 @@ class Target:
     ----------
     rows : the patterns' covariates, with the replicates, if any, laid end to end.
     means : (G, n, L), of the indicators.
-    typical_means : (n, L), the same at the covariates' means.
-    correlation, log_odds_ratio : (G, P) for the pairs of `pair_index(n)`; the one that was not given is None.
+    typical_means : (n, L), the same at the covariates' means, if those can stand for all clusters.
+    correlation, log_odds_ratio : (G, P) for the pairs of `index`; the one that was not given is None.
+    runs : if given, the pairs are those of runs of members that are alike, and not those of members.
     """
 
     rows: Rows
     means: Array
-    typical_means: Array
+    typical_means: Array | None
     correlation: Array | None
     log_odds_ratio: Array | None
+    runs: Runs | None = None
+
+    @property
+    def width(self) -> int:
+        return self.runs.width if self.runs else self.means.shape[1]
+
+    @property
+    def index(self) -> tuple[Array, Array]:
+        return pair_index(self.width, within=self.runs is not None)
+
+    def regression(self, correlation: Array) -> Regression:
+        if self.runs is None:
+            return Regression.of(correlation, np.ones((1, self.width), int), within=False)
+        return Regression.of(correlation, self.runs.lengths, within=True)
+
+    def name_pair(self, g: int, pair: int) -> str:
+        j, k = (own[pair] for own in self.index)
+        if self.runs is None:
+            return f"visits {j + 1} and {k + 1}"
+        starts = self.runs.starts[g % len(self.runs.starts)]
+        return f"members {starts[j] + 1} and {starts[k] + 1 + (j == k)}"
 
     @property
     def planned(self) -> Array:
@@ -48,12 +71,17 @@ class Target:
     @cached_property
     def exists(self) -> Array:
         """(G, P). Absent members come last, so a pair exists if its second member does."""
-        return self.planned[:, pair_index(self.means.shape[1])[1]]
+        first, second = self.index
+        if self.runs is None:
+            return self.planned[:, second]
+        place = self.runs.starts[:, second] + (first == second)
+        return (place < self.planned.sum(axis=1, keepdims=True)) & (self.runs.lengths[:, second] > (first == second))
 
     @cached_property
     def pair_means(self) -> tuple[Array, Array]:
-        first, second = pair_index(self.means.shape[1])
-        return self.means[:, first, :, None], self.means[:, second, None, :]
+        first, second = self.index
+        means = self.means if self.runs is None else np.take_along_axis(self.means, self.runs.starts[..., None], axis=1)
+        return means[:, first, :, None], means[:, second, None, :]
 
     @cached_property
     def joint(self) -> Array:
@@ -74,17 +102,16 @@ class Target:
         """Why no law at all has this pattern's binary correlations, if a single pair is to blame."""
         if self.correlation is None or self.means.shape[2] > 1:
             return None
-        (first, second), mu = pair_index(self.means.shape[1]), self.means[g, :, 0]
-        low, high = correlation_range(mu[first], mu[second])
+        a, b = (means[g].ravel() for means in self.pair_means)
+        low, high = correlation_range(a, b)
         rho = self.correlation[g % len(self.correlation)]
         excess = np.maximum(low - rho, rho - high) * self.exists[g % len(self.exists)]
         if not excess.size or excess.max() <= 1e-12:
             return None
         worst = int(excess.argmax())
-        j, k = first[worst], second[worst]
         return (
-            f"correlation {rho[worst]:.3g} between visits {j + 1} and {k + 1} is impossible for means {mu[j]:.3g} and "
-            f"{mu[k]:.3g}, which allow {low[worst]:.3f} to {high[worst]:.3f}"
+            f"correlation {rho[worst]:.3g} between {self.name_pair(g, worst)} is impossible for means {a[worst]:.3g} "
+            f"and {b[worst]:.3g}, which allow {low[worst]:.3f} to {high[worst]:.3f}"
         )
 
 
@@ -97,6 +124,7 @@ class Law:
     # Whether estimates are judged against the pairs that were asked for, as they are even after clipping.
     states_pairs: ClassVar[bool] = True
     always_tabled: ClassVar[bool] = False
+    takes_runs: ClassVar[bool] = False
     solves_pairs: ClassVar[bool] = False  # whether even a shared correlation gives each pattern its own matrix
 
     invalid: Array
@@ -136,7 +164,7 @@ class Law:
         """The law's own means (G, n, L) and pair probabilities (G, P, L, L)."""
         return (
             moments_of(self.table(), self.size, self.L)
-            if self.settings.clip
+            if self.settings.clip and self.tabled
             else (self.target.means, self.target.joint)
         )
 
@@ -179,35 +207,6 @@ def score_sd(means: Array) -> Array:
 def describe_negative_cell(table: Array, size: int) -> str:
     worst = int(np.nan_to_num(table, nan=-np.inf).argmin())
     return f"the sequence {''.join(map(str, sequences(size, 1)[worst]))} would have probability {table[worst]:.3g}"
-
-
-def correlation_factors(correlation: Array, size: int) -> tuple[Array, Array]:
-    """Write correlations (G, P) as U' diag(d) U, with U (G, n, n) unit upper triangular.
-
-    U[j, k] is the weight of visit j's innovation in visit k, and d (G, n) holds the innovations' variances. The matrix
-    of the first j visits is positive definite as long as d stays positive.
-    """
-    first, second = pair_index(size)
-    U = np.zeros((len(correlation), size, size))
-    U[:, first, second] = correlation
-    return U, _factorise(U)
-
-
-@kernel
-def _factorise(U: Array) -> Array:
-    G, n, _ = U.shape
-    d = np.ones((G, n))
-    for g in range(G):
-        for j in range(n):
-            row = U[g, j, j + 1 :]
-            for i in range(j):
-                weight, above = U[g, i, j] * d[g, i], U[g, i, j + 1 :]
-                d[g, j] -= weight * U[g, i, j]
-                for k in range(len(row)):
-                    row[k] -= weight * above[k]
-            row /= d[g, j] if d[g, j] > 1e-12 else np.inf
-            U[g, j, j] = 1.0
-    return d
 
 
 @kernel

@@ -11,7 +11,7 @@ from geesim.core.arrays import Array, distinct
 from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
 from geesim.generators.laws.gange import fit_pairs
-from geesim.generators.laws.law import Law, Target, correlation_factors, score_sd
+from geesim.generators.laws.law import Law, Target, score_sd
 from geesim.generators.settings import OutcomeSettings
 
 
@@ -54,14 +54,28 @@ def latent_correlation(a: Array, b: Array, goal: Array) -> Array:
 class CutNormals(Law):
     """Indicator a of visit j is on when a standard normal Z_j is below the quantile of its mean."""
 
+    takes_runs = True
+
     def __init__(self, target: Target, settings: OutcomeSettings) -> None:
         super().__init__(target, settings)
         self.latent = self._latent()
-        U, variances = correlation_factors(np.nan_to_num(self.latent), self.size)
-        self.root = U * np.sqrt(variances.clip(1e-12))[..., None]
-        self.indefinite = (variances <= 1e-12) & target.planned
+        self.regression = target.regression(np.nan_to_num(self.latent))
+        self.indefinite = (self.regression.variances <= 1e-12) & target.planned
         self.unreachable = np.isnan(self.latent) & target.exists
         self.invalid = np.broadcast_to(self.indefinite.any(axis=1) | self.unreachable.any(axis=1), self.patterns)
+
+    @cached_property
+    def root(self) -> Array:
+        """(G, n, n), the Cholesky factor, when there are no runs."""
+        return self.regression.U * np.sqrt(self.regression.variances.clip(1e-12))[..., None]
+
+    def _solved(self, goal: Array) -> Array:
+        """(G, P), the normal correlation at which each pair's P(both), summed over its indicators, is `goal`."""
+        a, b = (means.reshape(-1, self.L) for means in self.target.pair_means)
+        if not a.size:
+            return np.zeros((1, 0))
+        slabs = zip(*(np.array_split(x, 1 + len(a) // 500_000) for x in (a, b, goal.ravel())), strict=True)
+        return np.concatenate([latent_correlation(*slab) for slab in slabs]).reshape(self.patterns, -1)
 
     def _latent(self) -> Array:
         """(G, P), the correlations of the normals."""
@@ -69,14 +83,15 @@ class CutNormals(Law):
 
     def explain(self, g: int) -> str:
         if (pairs := self.unreachable[g % len(self.unreachable)]).any():
-            j, k = (visits[pairs.argmax()] + 1 for visits in pair_index(self.size))
-            return f"no normal correlation gives visits {j} and {k} this association"
+            return f"no normal correlation gives {self.target.name_pair(g, int(pairs.argmax()))} this association"
         visits = self.indefinite[g % len(self.indefinite)].argmax() + 1
-        return f"the normal correlation matrix needed for the first {visits} visits is not positive definite"
+        return f"the normal correlation matrix needed for the first {visits} members is not positive definite"
 
     def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
         Z = rng.standard_normal((pattern.size, self.size))
-        if len(self.root) == 1:
+        if self.target.runs:
+            self.regression.correlate(Z, pattern.ravel())
+        elif len(self.root) == 1:
             Z = Z @ self.root[0]
         elif self.patterns >= pattern.size:
             Z = (Z[:, None] @ self.root[pattern.ravel()])[:, 0]
@@ -150,17 +165,14 @@ class ThresholdedNormal(CutNormals):
     solves_pairs = True
 
     def _latent(self) -> Array:
-        a, b = (means.reshape(-1, 1) for means in self.target.pair_means)
-        if not a.size:
-            return np.zeros((1, 0))
-        slabs = zip(*(np.array_split(x, 1 + len(a) // 500_000) for x in (a, b, self.target.joint.ravel())), strict=True)
-        return np.concatenate([latent_correlation(*slab) for slab in slabs]).reshape(self.patterns, -1)
+        return self._solved(self.target.joint)
 
 
 class Copula(CutNormals):
     """One normal correlation matrix for all clusters, calibrated at the covariates' means.
 
-    There the scores 1, 2, ... have the requested correlation; elsewhere they have one near it.
+    There the scores 1, 2, ... have the requested correlation; elsewhere they have one near it. Where no means can stand
+    for all clusters, as with units or a formula over pairs, each pair of each pattern is calibrated on its own.
     """
 
     summary = "a Gaussian copula, for binary and ordinal outcomes of any size"
@@ -173,7 +185,10 @@ class Copula(CutNormals):
             raise InputError("the copula takes `correlation`; for odds ratios use 'gange' or 'thresholded-normal'.")
         if self.settings.correlation.latent or not given.size:
             return np.where(np.abs(given) < 1, given, np.nan)
-        mu, (first, second) = self.target.typical_means, pair_index(self.size)
+        if (mu := self.target.typical_means) is None:
+            a, b = self.target.pair_means[0][..., 0], self.target.pair_means[1][..., 0, :]
+            return self._solved(a.sum(axis=2) * b.sum(axis=2) + given * self.target.exists * score_sd(a) * score_sd(b))
+        first, second = pair_index(self.size)
         sd = score_sd(mu)
         goal = mu[first].sum(axis=1) * mu[second].sum(axis=1) + given[0] * sd[first] * sd[second]
         return latent_correlation(mu[first], mu[second], goal)[None]

@@ -42,7 +42,7 @@ def qic(fitted: Fitted, scale: float | None) -> pd.Series:
 
 def _unweighted_margins(fitted: Fitted, purpose: str) -> list[Margins]:
     method, solution = fitted.as_equations(purpose)
-    if solution.dropout:
+    if method.is_weighted:
         raise InputError(f"{purpose} is not defined for a weighted fit.")
     return method.margins(fitted.prepared.batch, solution)
 
@@ -59,6 +59,8 @@ def _quasi_likelihood(mean: MeanModel, margins: Sequence[Margins]) -> float:
             Q += xlogy(events, mu).sum() + xlogy(seen[..., 0] - events.sum(axis=3), 1 - mu.sum(axis=3)).sum()
         else:
             Q += (seen * mean.family.quasi_likelihood(ratio(events, seen), mu)).sum()
+            if mean.family.name == "gaussian" and margin.clusters.squares is not None:  # the others are linear in y
+                Q -= margin.clusters.squares.sum() / 2
     return Q
 
 

@@ -23,7 +23,10 @@ def frame_text(frame: pd.DataFrame) -> str:
     def whole(x: float) -> str:
         return f"{x:.0f}"
 
-    special = {"p_value": p_value, "df": whole, "count": whole, "effective": whole}
+    def degrees(x: float) -> str:
+        return f"{x:.1f}".removesuffix(".0")
+
+    special = {"p_value": p_value, "df": degrees, "denominator_df": degrees, "count": whole, "effective": whole}
     formatters = {name: style for name, style in special.items() if name in frame and frame[name].dtype.kind == "f"}
     return str(frame.to_string(index=False, formatters=formatters, float_format=number, na_rep=""))
 
@@ -91,7 +94,9 @@ def working_correlation(fitted: Fitted) -> pd.DataFrame:
     L = blocks.shape[-1]
     matrix = np.full((n, n, L, L), 1.0 if L == 1 else np.nan)
     matrix[first, second], matrix[second, first] = blocks, np.swapaxes(blocks, 1, 2)
-    times = prepared.visits.labels if prepared.visits and fitted.request.needs.order else None
+    times = (
+        prepared.visits.labels if prepared.visits and fitted.request.needs.order and not prepared.layout.units else None
+    )
     labels = times[:n] if times else [str(j + 1) for j in range(n)]
     if L > 1:
         labels = [f"{visit}: {level}" for visit in labels for level in (prepared.outcome.levels or [])[:L]]

@@ -21,9 +21,9 @@ from geesim.results.measures import critical_value
 
 def predict(fitted: Fitted, data: Data, level: float, covariance: str | None) -> pd.DataFrame:
     columns, eta, design = _at(fitted, data)
-    link, se = fitted.fitter.mean.link, standard_errors(design, fitted.V_beta(covariance))
+    link, (se, df) = fitted.fitter.mean.link, fitted.errors(design, covariance)
     mu, slope = link.inverse(eta)
-    ends = np.sort([link.inverse(eta + sign * critical_value(level, None) * se)[0] for sign in (-1, 1)], axis=0)
+    ends = np.sort([link.inverse(eta + sign * critical_value(level, df) * se)[0] for sign in (-1, 1)], axis=0)
     found = {"mean": mu, "se": np.abs(slope) * se, "lower": ends[0], "upper": ends[1]}
     return by_level(columns.table, fitted.prepared.outcome.levels, found)
 
@@ -39,7 +39,8 @@ def average(
     shares = [w * (group == g) / w[group == g].sum() for g in range(len(labels))]
     averages = [average_mean(fitted.fitter.mean, eta, design, share) for share in shares]
     mu, gradient = (np.array(part) for part in zip(*averages, strict=True))
-    se, z = standard_errors(gradient, fitted.V_beta(covariance)), critical_value(level, None)
+    se, df = fitted.errors(gradient, covariance)
+    z = critical_value(level, df)
     found = {"mean": mu, "se": se, "lower": mu - z * se, "upper": mu + z * se}
     return by_level(pd.DataFrame({by or "rows": labels}), fitted.prepared.outcome.levels, found).reset_index(drop=True)
 
@@ -96,10 +97,6 @@ def average_mean(mean: MeanModel, eta: Array, design: Array, weights: Array) -> 
     """The sum of weights (M,) times the means at eta (M, L), and its derivative (L, p)."""
     mu, slope = mean.link.inverse(eta)
     return weights @ mu, np.einsum("m,ml,mlp->lp", weights, slope, design)
-
-
-def standard_errors(gradient: Array, V: Array) -> Array:
-    return np.sqrt(((gradient @ V) * gradient).sum(axis=-1))
 
 
 def by_level(rows: pd.DataFrame, levels: Sequence[str] | None, columns: dict[str, Array]) -> pd.DataFrame:

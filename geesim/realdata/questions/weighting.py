@@ -99,7 +99,7 @@ def sensitivity(fitted: Fitted, current: Sequence[float] | None, level: float) -
 
 def _change(fitted: Fitted, level: float) -> pd.DataFrame:
     """The mean at the last visit less that at the first, as in Perin's Figure 2.2, over the subjects due at both."""
-    (panel,), mean, V = fitted.prepared.batch.panels, fitted.fitter.mean, fitted.V_beta(None)
+    (panel,), mean = fitted.prepared.batch.panels, fitted.fitter.mean
     if set(mean.formula.variables) & set(fitted.prepared.unknown):
         return intervals(pd.Series(dtype=float), np.zeros(0), level)
     eta, design = prediction.predictor(mean, fitted.beta, panel.covariates, panel.y.shape[1:])
@@ -107,4 +107,5 @@ def _change(fitted: Fitted, level: float) -> pd.DataFrame:
     (last, at_last), (first, at_first) = (
         prediction.average_mean(mean, eta[:, j], design[:, j], due / due.sum()) for j in (-1, 0)
     )
-    return intervals(pd.Series(last - first, ["change"]), prediction.standard_errors(at_last - at_first, V), level)
+    se, df = fitted.errors(at_last - at_first, None)
+    return intervals(pd.Series(last - first, ["change"]), se, level, df)

@@ -1,4 +1,4 @@
-"""Cluster sizes and covariates."""
+"""Clusters whose members are their visits, and the strata that every design has."""
 
 import itertools
 import math
@@ -7,11 +7,23 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.special import gammaln
 
 from geesim.core.arrays import Array, distinct, gather, squeeze_constant, whole_if_possible
-from geesim.core.errors import InputError
-from geesim.generators.settings import MOST_OBSERVATIONS, Covariate, DesignSettings, RandomSize
+from geesim.core.batch import Covariates
+from geesim.core.errors import InputError, located
+from geesim.core.units import Units
+from geesim.generators.design.covariates import (
+    Derived,
+    Rule,
+    chances_of,
+    computed,
+    draw,
+    in_shares,
+    looked_up,
+    schedule_of,
+)
+from geesim.generators.design.sizes import is_informative, size_law
+from geesim.generators.settings import MOST_OBSERVATIONS, DesignSettings, RandomSize, Sizes
 
 _RESERVED = ("cluster", "visit", "y", "previous", "current", "mean", "Intercept")
 
@@ -50,25 +62,36 @@ class Design:
     two are not confounded. Covariates are handled in the order of their names, whatever the order in the file.
     """
 
-    def __init__(self, settings: DesignSettings) -> None:
-        self.clusters, self.order = settings.clusters, list(settings.covariates)
-        self.covariates = dict(sorted(settings.covariates.items()))
-        self.random_sizes = _size_law(settings.size) if isinstance(settings.size, RandomSize) else None
-        dealt = [0] if isinstance(settings.size, RandomSize) else np.atleast_1d(settings.size).tolist()
-        self.size = int(max(dealt) if self.random_sizes is None else self.random_sizes[0].max())
-        self._validate()
-        listed = {name: c.levels or c.values or [] for name, c in self.covariates.items()}
-        self.categories = {n: list(dict.fromkeys(v)) for n, v in listed.items() if v and isinstance(v[0], str)}
-        self.continuous = tuple(name for name, c in self.covariates.items() if c.uniform or c.normal)
-        self.auxiliary = {name: c.given_outcomes for name, c in self.covariates.items() if c.given_outcomes}
-        self.random = {name: c for name, c in self.covariates.items() if c.bernoulli or c.uniform or c.normal}
+    units: Units | None = None
 
-        crossed = {name: self._coded(name, c.levels) for name, c in self.covariates.items() if c.levels}
+    def __init__(self, settings: DesignSettings) -> None:
+        self.clusters, self.hierarchy = settings.clusters, settings.hierarchy
+        self.covariates, outermost = dict(sorted(settings.covariates.items())), self.hierarchy[0].size
+        drawn = isinstance(outermost, RandomSize) and not is_informative(outermost)
+        self.random_sizes = size_law(outermost) if isinstance(outermost, RandomSize) and drawn else None
+        dealt = [0] if isinstance(outermost, RandomSize) else np.atleast_1d(outermost).tolist()
+        self.size = _largest(outermost)
+        time = [unit for unit in self.hierarchy if unit.time or len(self.hierarchy) == 1]
+        self.timed, self.periods = bool(time), _largest(time[0].size) if time else 0
+        self._validate()
+        listed = {name: c.levels or c.values or list(c.categorical or ()) for name, c in self.covariates.items()}
+        self.categories = {n: list(dict.fromkeys(v)) for n, v in listed.items() if v and isinstance(v[0], str)}
+        self.auxiliary = {name: c.given_outcomes for name, c in self.covariates.items() if c.given_outcomes}
+        self.random = {name: c for name, c in self.covariates.items() if c.is_drawn}
+        self.hidden = [name for name, c in self.covariates.items() if c.hidden]
+        self.schedules, sequences = self._schedules()
+        self.order = [*(u.name for u in self.hierarchy if u.name != "visit"), *sequences, *settings.covariates]
+        self.derived = self._derived()
+        spread = {name for name, c in self.covariates.items() if c.uniform or c.normal}
+        self.continuous = tuple(name for name in self.covariates if spread & self.derived.behind([name]))
+
+        crossed = {n: self.levels_of(n) for n, c in self.covariates.items() if c.levels and c.per == "cluster"}
+        crossed |= sequences
         self.crossed = [name for name in self.order if name in crossed]
         self.unequal = self.random_sizes is not None or len(set(dealt)) > 1
         cells = math.prod(map(len, crossed.values()))
         if cells > self.clusters:
-            raise InputError(f"the `levels` covariates make {cells} groups, more than the {self.clusters} clusters.")
+            raise InputError(f"the `levels` and sequences make {cells} groups, more than the {self.clusters} clusters.")
         self.cells = cells  # each multiple of this many clusters gives the `levels` their exact shares
         cluster = np.arange(self.clusters)
         sizes, size_of = np.unique(dealt, return_inverse=True)
@@ -79,13 +102,45 @@ class Design:
         self._fixed = {
             name: levels[at][None, :, None] for (name, levels), at in zip(crossed.items(), position, strict=True)
         }
-        self._fixed |= {
-            name: self._coded(name, c.values)[None, None] for name, c in self.covariates.items() if c.values
-        }
         self._fixed["visit"] = np.arange(1, self.size + 1)[None, None]
         self._sizes = sizes[size]
         # The strata's shares of the clusters, were the number of clusters a multiple of the cells.
         self.shares = self.totals / np.bincount(cell, self.totals)[cell] / cells
+
+    @property
+    def entangled(self) -> set[str]:
+        """The drawn covariates that the sizes depend on."""
+        return set()
+
+    @property
+    def sketch(self) -> Rows:
+        """Rows with every kind of pair, in clusters that are no larger than that needs."""
+        return self.reference
+
+    @cached_property
+    def population(self) -> tuple[dict[str, Array], Array, Array]:
+        """Members' covariates, apart from the drawn ones, with each one's weight and the size of its cluster."""
+        sizes, chances = self.random_sizes or (np.zeros(1, int), np.ones(1))
+        stratum, kind = np.divmod(np.arange(len(self.totals) * len(sizes)), len(sizes))
+        size = sizes[kind] if self.random_sizes else self._sizes[stratum]
+        cluster, place = np.nonzero(np.arange(self.size) < size[:, None])
+        fixed = {name: self._fixed[name][0, stratum[cluster], 0] for name in self.crossed}
+        return (
+            self.derived.added(fixed | {"visit": place + 1}),
+            (self.shares[stratum] * chances[kind])[cluster],
+            size[cluster],
+        )
+
+    def levels_of(self, name: str) -> Array:
+        with located(f"covariates.{name}"):
+            return in_shares(self._coded(name, self.covariates[name].levels or []), self.covariates[name].shares)
+
+    def has_data(self, covariates: Covariates) -> Array:
+        """Which members are in a period that no schedule leaves out."""
+        held = np.ones(covariates["visit"].shape, bool)
+        for table in self.schedules.values():
+            held &= ~np.isnan(table[covariates["sequence"] - 1, covariates["visit"] - 1])
+        return held
 
     @property
     def fixed_rows(self) -> Rows:
@@ -96,19 +151,23 @@ class Design:
     @cached_property
     def patterns(self) -> Patterns | None:
         """The list of patterns, or None if they are too many or some covariate is continuous."""
-        widths = {name: self.size if c.per == "observation" else 1 for name, c in self.random.items()}
+        widths = {name: 1 if c.per == "cluster" else self.size for name, c in self.random.items()}
         widths |= dict.fromkeys(self.auxiliary, 1)
         sizes, chances = self.random_sizes or (np.zeros(1, int), np.ones(1))
-        count = len(self.totals) * len(sizes) * 2 ** sum(widths.values())
+        odds = {name: chances_of(self.covariates[name]) for name in widths}
+        count = len(self.totals) * len(sizes) * math.prod(len(odds[name]) ** width for name, width in widths.items())
         if self.continuous or (count > len(self.totals) * 2 ** len(self.auxiliary) and not self._affordable(count)):
             return None
-        axes = [range(len(self.totals)), range(len(sizes)), *[range(2)] * sum(widths.values())]
+        axes = [
+            range(len(self.totals)),
+            range(len(sizes)),
+            *(range(len(odds[n])) for n in widths for _ in range(widths[n])),
+        ]
         stratum, size, *bits = np.array(list(itertools.product(*axes))).T
         probability, drawn = chances[size], {}
         for name, width in widths.items():
             drawn[name], bits = np.stack(bits[:width], axis=1)[None], bits[width:]
-            if p := self.covariates[name].bernoulli:
-                probability = probability * np.where(drawn[name][0], p, 1 - p).prod(axis=1)
+            probability = probability * odds[name][drawn[name][0]].prod(axis=1)
         rows = self._rows(stratum[None], drawn, sizes[size][None] if self.random_sizes else None)
         return Patterns(rows, stratum, probability)
 
@@ -126,7 +185,7 @@ class Design:
         shape = (replicates, len(stratum))
         sizes = rng.choice(self.random_sizes[0], shape, p=self.random_sizes[1]) if self.random_sizes else None
         drawn = {
-            name: _draw(c, rng, (*shape, self.size if c.per == "observation" else 1)) for name, c in self.random.items()
+            name: draw(c, rng, (*shape, 1 if c.per == "cluster" else self.size)) for name, c in self.random.items()
         }
         return self._rows(stratum[None], drawn | dict.fromkeys(self.auxiliary, np.zeros((1, 1, 1), int)), sizes)
 
@@ -163,7 +222,7 @@ class Design:
 
         Among the corners are all members low, all high, and each against the rest; the others are chosen at random.
         """
-        bounded = {name: c.uniform or [0, 1] for name, c in self.random.items() if not c.normal}
+        bounded = {name: c.uniform or [0, 1] for name, c in self.random.items() if c.uniform or c.bernoulli}
         if self.patterns or not bounded:
             return self.reference
         rng, count = np.random.default_rng(1), self.reference.shape[1]
@@ -176,12 +235,15 @@ class Design:
             special = np.vstack([np.zeros(width), np.ones(width), np.eye(width), 1 - np.eye(width)])
             ends[: len(ends) // 2] = special[rng.integers(len(special), size=len(ends) // 2)]
             covariates[name] = np.concatenate([covariates[name][0, :count], low + (high - low) * ends])[None]
-        return Rows(covariates, rows.planned)
+        return Rows(self.derived.changed(rows.covariates, {name: covariates[name] for name in bounded}), rows.planned)
 
-    def typical(self) -> tuple[Rows, Array]:
-        """Rows and their weights (G,), whose weighted average is the expectation of any column linear in each
-        covariate.
+    def typical(self) -> tuple[Rows, Array] | None:
+        """Rows and weights (G,) whose average is the expectation of any column that is linear in each covariate.
+
+        There are none if a covariate has no mean that could stand for it.
         """
+        if self.units or any(c.categorical or c.formula or c.schedule for c in self.covariates.values()):
+            return None
         means = {
             name: np.full((1, 1, 1), c.bernoulli or (c.normal[0] if c.normal else np.mean(c.uniform or 0)))
             for name, c in self.random.items()
@@ -222,7 +284,34 @@ class Design:
         if self.random_sizes is None:
             sizes = squeeze_constant(sizes)
         fixed = {name: gather(values, stratum) for name, values in self._fixed.items()}
-        return Rows(fixed | drawn, np.arange(self.size) < sizes[..., None])
+        return Rows(self.derived.added(fixed | drawn), np.arange(self.size) < sizes[..., None])
+
+    def _schedules(self) -> tuple[dict[str, Array], dict[str, Array]]:
+        """Each schedule's table and, if there is one, the levels of the covariate `sequence`."""
+        tables, levels = {}, []
+        for name, covariate in self.covariates.items():
+            with located(f"covariates.{name}"):
+                if covariate.schedule:
+                    tables[name] = schedule_of(covariate, self.periods)
+                    levels.append(in_shares(np.arange(1, len(tables[name]) + 1), covariate.shares))
+        if tables and "sequence" in (*self.covariates, *(unit.name for unit in self.hierarchy)):
+            raise InputError("a schedule adds the covariate 'sequence' itself; rename yours.")
+        if any(not np.array_equal(own, levels[0]) for own in levels):
+            raise InputError("schedules share their sequences, so give them the same number of rows, and `shares`.")
+        return tables, {"sequence": levels[0]} if tables else {}
+
+    def _derived(self) -> Derived:
+        rules = {name: looked_up(table, "sequence", "visit") for name, table in self.schedules.items()}
+        if len(self.hierarchy) == 1 and self.hierarchy[0].name != "visit":
+            rules[self.hierarchy[0].name] = Rule(("visit",), lambda covariates: covariates["visit"])
+        known = [name for name in ("visit", *self.order) if name not in self.auxiliary]
+        for name, covariate in self.covariates.items():
+            with located(f"covariates.{name}"):
+                if covariate.values:
+                    rules[name] = looked_up(self._coded(name, covariate.values), "visit")
+                elif covariate.formula:
+                    rules[name] = computed(covariate.formula, known, self.categories)
+        return Derived(rules)
 
     def _affordable(self, patterns: int) -> bool:
         return patterns <= 4096 and patterns * self.size**2 <= 20_000_000
@@ -238,31 +327,30 @@ class Design:
                 f"{self.clusters:,} clusters of {self.size} exceed the limit of {MOST_OBSERVATIONS:,} observations "
                 "in a data set; lower `clusters` or `size`."
             )
+        for unit in self.hierarchy:
+            if not unit.name.isidentifier() or unit.name in (
+                "observation",
+                *_RESERVED[:1],
+                *_RESERVED[1 + unit.time :],
+            ):
+                raise InputError(f"units: '{unit.name}' cannot name this unit; choose another plain word.")
         for name, covariate in self.covariates.items():
+            if (covariate.values or covariate.schedule) and not self.periods:
+                raise InputError(
+                    f"covariates.{name} runs along time, so one unit needs time = true, and a size that no covariate "
+                    "decides."
+                )
             if name in _RESERVED:
                 raise InputError(f"covariates.{name}: geesim uses the name '{name}' itself; choose another.")
-            if covariate.values and len(covariate.values) != self.size:
+            if covariate.values and len(covariate.values) != self.periods:
                 raise InputError(
                     f"covariates.{name}.values has {len(covariate.values)} entries, "
-                    f"and needs {self.size}: one for each member of the largest cluster."
+                    f"and needs {self.periods}: one for each visit or period of the longest cluster."
                 )
 
 
-def _draw(covariate: Covariate, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
-    if covariate.uniform:
-        return rng.uniform(covariate.uniform[0], covariate.uniform[1], shape)
-    if covariate.normal:
-        return rng.normal(covariate.normal[0], covariate.normal[1], shape)
-    return (rng.random(shape) < (covariate.bernoulli or 0)).astype(int)
-
-
-def _size_law(size: RandomSize) -> tuple[Array, Array]:
-    """The possible sizes and their probabilities. Poisson sizes rarer than 1e-9 are left out."""
-    if size.poisson:
-        sizes = np.arange(1, int(size.poisson + 8 * math.sqrt(size.poisson)) + 20)
-        chances = np.exp(sizes * math.log(size.poisson) - size.poisson - gammaln(sizes + 1))
-        keep = chances > 1e-9 * chances.sum()
-        return sizes[keep], chances[keep] / chances[keep].sum()
-    listed = size.choices or (list(range(size.uniform[0], size.uniform[1] + 1)) if size.uniform else [])
-    sizes, counts = np.unique(listed, return_counts=True)
-    return sizes, counts / counts.sum()
+def _largest(size: Sizes) -> int:
+    """0 if there is no bound."""
+    if isinstance(size, RandomSize):
+        return 0 if is_informative(size) else int(size_law(size)[0].max())
+    return int(np.max(size))

@@ -1,0 +1,96 @@
+"""The linear regression of each standardised outcome on those before it.
+
+Members of a run are exchangeable, so earlier runs enter through their means alone. Within a run of correlation rho, the
+outcomes are a common part plus noise of variance 1 - rho, and the k seen so far update the common part as in a Kalman
+filter. So the work is that of a matrix of runs, and no matrix of members is formed. A lone member is a run of one.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from geesim.core.arrays import Array
+from geesim.core.classes import pair_index
+from geesim.core.compiled import kernel
+
+
+@dataclass(frozen=True)
+class Regression:
+    """The covariance of the runs' means as U' diag(d) U, with U (G, C, C) unit upper triangular.
+
+    U[c, e] is the weight of run c's innovation in run e. `lengths` (G, C) count the members. Given the earlier runs,
+    a run's common part has the variance `prior` (G, C), and each member has `noise` (G, C) besides.
+    """
+
+    U: Array
+    lengths: Array
+    prior: Array
+    noise: Array
+
+    @classmethod
+    def of(cls, correlation: Array, lengths: Array, *, within: bool) -> "Regression":
+        """From the correlations (G, P) of the pairs of `pair_index(C, within)`."""
+        G, C = max(len(correlation), len(lengths)), lengths.shape[1]
+        lengths, (first, second) = np.broadcast_to(lengths, (G, C)), pair_index(C, within)
+        U = np.zeros((G, C, C))
+        U[:, first, second] = correlation
+        common = np.where(lengths > 1, U[:, range(C), range(C)], 0.0)
+        of_mean = (1 - common) / np.maximum(lengths, 1)
+        _factorise(U, d := common + of_mean)
+        return cls(U, np.ascontiguousarray(lengths), d - of_mean, 1 - common)
+
+    @property
+    def parts(self) -> tuple[Array, Array, Array, Array]:
+        return self.U, self.lengths, self.prior, self.noise
+
+    @property
+    def variances(self) -> Array:
+        """(G, n), of each member given those before it. The matrix is positive definite while these are positive."""
+        sizes = self.lengths.ravel()
+        prior, noise, start = (np.repeat(x.ravel(), sizes) for x in (self.prior, self.noise, np.cumsum(sizes) - sizes))
+        earlier = np.arange(len(start)) - start
+        return np.where(earlier > 0, noise + prior * noise / (earlier * prior + noise), noise + prior).reshape(
+            len(self.U), -1
+        )
+
+    @property
+    def coefficients(self) -> Array:
+        """(G, C, C). Column c holds those of the earlier runs' means in run c."""
+        return np.eye(self.U.shape[1]) - np.linalg.inv(self.U)
+
+    def correlate(self, Z: Array, pattern: Array) -> None:
+        """Give independent normals Z (M, n), for clusters of the patterns (M,), this correlation."""
+        _correlate(Z, pattern, *self.parts)
+
+
+@kernel
+def _factorise(U: Array, d: Array) -> None:
+    G, n, _ = U.shape
+    for g in range(G):
+        for j in range(n):
+            row = U[g, j, j + 1 :]
+            for i in range(j):
+                weight, above = U[g, i, j] * d[g, i], U[g, i, j + 1 :]
+                d[g, j] -= weight * U[g, i, j]
+                for k in range(len(row)):
+                    row[k] -= weight * above[k]
+            row /= d[g, j] if d[g, j] > 1e-12 else np.inf
+            U[g, j, j] = 1.0
+
+
+@kernel
+def _correlate(Z: Array, pattern: Array, U: Array, lengths: Array, prior: Array, noise: Array) -> None:
+    C = U.shape[1]
+    shift = np.empty(C)
+    for i in range(len(Z)):
+        h, j = pattern[i] % len(U), 0
+        shift[:] = 0.0
+        for c in range(C):
+            excess = 0.0
+            for k in range(lengths[h, c]):
+                gain = prior[h, c] / (k * prior[h, c] + noise[h, c])
+                Z[i, j] = shift[c] + gain * excess + np.sqrt(noise[h, c] * (1 + gain)) * Z[i, j]
+                excess += Z[i, j] - shift[c]
+                j += 1
+            for e in range(c + 1, C):
+                shift[e] += U[h, c, e] * excess / max(lengths[h, c], 1)
