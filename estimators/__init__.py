@@ -5,6 +5,7 @@ from typing import Any
 
 from geesim.core.batch import Layout
 from geesim.core.errors import InputError, choose, located
+from geesim.estimators.choice import Choice, ChoiceSettings
 from geesim.estimators.fitter import Fitter, Needs
 from geesim.estimators.method import Method
 from geesim.estimators.methods import (
@@ -22,7 +23,17 @@ from geesim.estimators.methods import (
 from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import MethodSettings
 
-__all__ = ["METHODS", "BatchResult", "Fitter", "Method", "MethodSettings", "Needs", "build", "parse_settings"]
+__all__ = [
+    "METHODS",
+    "BatchResult",
+    "Fitter",
+    "Method",
+    "MethodSettings",
+    "Needs",
+    "build",
+    "kind_of",
+    "parse_settings",
+]
 
 Registry = Mapping[str, type[Fitter]]
 
@@ -49,6 +60,10 @@ def parse_settings(table: Any, path: str = "", methods: Registry = METHODS) -> M
     table = {key: value for key, value in table.items() if value is not None}
     with located(path):
         name = choose("method", table["method"], methods)
+        if "choose" in table or any(isinstance(table.get(key), list) for key in ("working", "mean")):
+            if name != "gee" or "choose" not in table:
+                raise InputError("a list of candidates goes with `choose`, such as 'cic', and with the method 'gee'.")
+            methods = {name: Choice}
         own = methods[name].settings().keys()
         for key in (key for key in table if key not in own):
             if others := [f"'{other}'" for other, method in methods.items() if key in method.settings().keys()]:  # noqa: SIM118
@@ -60,6 +75,10 @@ def parse_settings(table: Any, path: str = "", methods: Registry = METHODS) -> M
     return methods[name].settings().parse(table, path)
 
 
+def kind_of(options: MethodSettings, methods: Registry = METHODS) -> type[Fitter]:
+    return Choice if isinstance(options, ChoiceSettings) else methods[options.method]
+
+
 def build(
     options: MethodSettings,
     layout: Layout,
@@ -67,4 +86,4 @@ def build(
     functions: Mapping[str, Callable[..., Any]] | None = None,
 ) -> Fitter:
     """The estimator that `options` describe, checked against the data that it will meet."""
-    return methods[options.method].build(options, layout, functions or {})
+    return kind_of(options, methods).build(options, layout, functions or {})

@@ -36,6 +36,10 @@ class Effect:
         choose("covariate of the mean", covariate, mean.formula.variables)
         if fitter.given(fitter.options) == BY_CLUSTER:
             raise InputError("an averaged effect counts members alike, and cluster weights count clusters alike.")
+        if not fitter.has_one_mean:
+            raise InputError(
+                "an averaged effect needs one model for the mean, and this estimator chooses among several."
+            )
         if mean.ordinal or not fitter.parameters or meaning.scale != mean.link.name:
             what = "an ordinal outcome" if mean.ordinal else fitter.description
             raise InputError(f"an averaged effect needs a model for one marginal mean, which {what} does not give.")

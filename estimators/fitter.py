@@ -141,7 +141,7 @@ class Fitter:
 
     def check(self) -> None:
         """Refuse whatever this estimator cannot do with these options and data."""
-        name, family = self.options.method, self.layout.family
+        name, family = self.options.method, self.options.family or self.layout.family
         if family not in self.families:
             raise InputError(
                 f"the method '{name}' is for {' and '.join(self.families)} outcomes, not {family}; use 'gee'."
@@ -189,7 +189,7 @@ class Fitter:
 
     @cached_property
     def mean(self) -> MeanModel:
-        return MeanModel.of(Formula.of_members(self.options.mean or "1", self.layout), self.layout, self.options.link)
+        return MeanModel.of(Formula.of_members(self.options.mean or "1", self.layout), self.layout, self.options)
 
     @property
     def p(self) -> int:
@@ -230,6 +230,15 @@ class Fitter:
     def notes(self, result: BatchResult) -> list[str]:
         """What the reader of a single fit should know."""
         return []
+
+    @property
+    def has_one_mean(self) -> bool:
+        """Whether every replicate is fitted with `mean`, as joint tests and averaged effects need."""
+        return True
+
+    def settled(self, batch: Batch, result: BatchResult) -> tuple["Fitter", list[dict[str, Any]]]:
+        """For a batch of one: the estimator whose fit `result` is, and a row for each that it was chosen among."""
+        return self, []
 
     def as_equations(self, purpose: str) -> "Method[Any, Any]":
         """This estimator as estimating equations, which `purpose` needs."""

@@ -1,7 +1,8 @@
 """The model for the mean, which every method shares."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,13 +11,14 @@ from geesim.core.arrays import Array
 from geesim.core.batch import WEIGHT, Covariates, Layout
 from geesim.core.compiled import kernel
 from geesim.core.errors import InputError, choose
-from geesim.core.families import FAMILIES, LINKS, Family, Link
+from geesim.core.families import FAMILIES, LINKS, Family, Link, negative_binomial
 from geesim.core.formulas import Formula
 from geesim.core.linalg import predict, solve
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.collapsed.grouping import flatten
 from geesim.estimators.equations.terms import Term, normal_equations
+from geesim.estimators.settings import MethodSettings
 
 
 @dataclass(frozen=True)
@@ -100,9 +102,9 @@ class MeanModel:
     by_level: bool
 
     @classmethod
-    def of(cls, formula: Formula, layout: Layout, link: str | None, *, by_level: bool = False) -> "MeanModel":
-        family, ordinal = FAMILIES[layout.family], layout.family == "ordinal"
-        link = choose(f"{layout.family} link", link or family.links[0], family.links)
+    def of(cls, formula: Formula, layout: Layout, options: MethodSettings, *, by_level: bool = False) -> "MeanModel":
+        family, ordinal = _family(options.family, options.k, layout.family), layout.family == "ordinal"
+        link = choose(f"{family.name} link", options.link or family.links[0], family.links)
         if not formula.names:
             raise InputError(f"the formula '{formula.text}' has no column to estimate.")
         formula.require_full_rank()
@@ -200,6 +202,23 @@ class MeanModel:
         solutions, full_rank = solve(information, targets)
         size = size * average_weight(data)
         return solutions[..., 0], solutions[..., 1], size, first_failure(status, flag(~full_rank, Status.SINGULAR))
+
+
+@functools.cache
+def _family(name: str | None, k: float | None, outcome: str) -> Family:
+    """The variance function `name` for this kind of `outcome`, whose values decide whether totals say all."""
+    name, data = name or ("poisson" if outcome == "negative-binomial" and k is None else outcome), FAMILIES[outcome]
+    if (name == "negative-binomial") != (k is not None):
+        raise InputError(
+            "the variance of 'negative-binomial' is mu + k mu^2 at a known k; give `k` with it, and only then."
+        )
+    family = FAMILIES[name] if k is None else negative_binomial(k)
+    positive = name != "gamma" or outcome == "gamma"
+    if name != outcome and (
+        family.categorical or outcome == "ordinal" or family.bounds[0] > data.bounds[0] or not positive
+    ):
+        raise InputError(f"a {outcome} outcome has values that the family '{name}' does not allow; remove `family`.")
+    return replace(family, categorical=data.categorical)
 
 
 def average_weight(data: Sequence[Clusters]) -> float:

@@ -66,6 +66,7 @@ class Solution(BatchResult, Generic[ByProducts]):
     """`step` (R, k) is the next step of Fisher scoring. It is zero at a root, and a score test measures it."""
 
     iterations: Array
+    bread: Array
     step: Array
     dropout: DropoutFit | None
     by_products: ByProducts
@@ -147,7 +148,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
 
     @cached_property
     def mean(self) -> MeanModel:
-        return MeanModel.of(self.formula, self.layout, self.options.link, by_level=self.by_level)
+        return MeanModel.of(self.formula, self.layout, self.options, by_level=self.by_level)
 
     @property
     def conditioning(self) -> Array | None:
@@ -212,11 +213,17 @@ class Method(Fitter, Generic[Data, ByProducts]):
     ) -> Solution[ByProducts]:
         """Fit every replicate of `batch`, within the span of `basis`. `covariances` replace the options'."""
         with np.errstate(all="ignore"):  # a failing replicate computes nonsense until its status is noticed
-            batch = self.as_analysed(batch)
-            dropout = self.dropout.fit(batch) if self.dropout else None
-            wanted = self.options.covariance if covariances is None else covariances
-            inputs = Inputs(batch, self.clusters(batch, dropout), dropout, basis, wanted)
+            inputs = self.inputs(batch, basis, self.options.covariance if covariances is None else covariances)
             return self.fit_from(*self.start(inputs), inputs)
+
+    def inputs(self, batch: Batch, basis: Array | None, covariances: Sequence[str]) -> Inputs:
+        batch = self.as_analysed(batch)
+        dropout = self.dropout.fit(batch) if self.dropout else None
+        return Inputs(batch, self.clusters(batch, dropout), dropout, basis, covariances)
+
+    def shared_fit(self, batch: Batch, covariances: tuple[str, ...]) -> Solution[ByProducts]:
+        """The same, where estimators that differ only in their covariances solve the equations once between them."""
+        return batch.once(_finished, _Alike.of(self), covariances)
 
     def as_analysed(self, batch: Batch) -> Batch:
         return batch.once(without_gaps) if self.options.monotone else batch
@@ -289,6 +296,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
             diagnostics={name: diagnostics[name] + lost for name in self.diagnostics},
             status=status,
             iterations=root.iterations,
+            bread=at.bread,
             step=newton_step(at)[0],
             dropout=inputs.dropout,
             by_products=final.by_products,
@@ -322,6 +330,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
             {"model", "mbn"} & set(self.options.covariance) and self.stated_dispersion is None and not family.dispersed
         )
         single_trials = family.categorical and WEIGHT not in self.variables  # which cannot be overdispersed
+        single_trials &= family.name == "binomial"
         if pearson is None or not unscaled or single_trials or result.status[0]:
             return []
         return [
@@ -343,3 +352,29 @@ class Method(Fitter, Generic[Data, ByProducts]):
     def working_blocks(self, batch: Batch, solution: Solution[ByProducts], first: Array, second: Array) -> Array:
         """(R, P, L, L), the working correlation of the visits `first` and `second`."""
         raise InputError("only GEE has a working correlation; this method's association is among its estimates.")
+
+
+@dataclass(frozen=True)
+class _Alike:
+    """A method as a key of `Batch.once`: equal to any other of its class with the same view and options."""
+
+    method: Method[Any, Any] = field(compare=False)
+    identity: tuple[object, ...]
+
+    @classmethod
+    def of(cls, method: Method[Any, Any], *ignored: str) -> "_Alike":
+        options = method.options.model_dump_json(exclude={"covariance", *ignored})
+        return cls(method, (type(method), method.view, options))
+
+
+def _finished(batch: Batch, alike: _Alike, covariances: tuple[str, ...]) -> Solution[Any]:
+    with np.errstate(all="ignore"):
+        root, data, inputs = batch.once(_solved, _Alike.of(alike.method, "df", "dispersion"))
+        return alike.method.finish(root, data, replace(inputs, covariances=covariances))
+
+
+def _solved(batch: Batch, alike: _Alike) -> tuple[Root, Any, Inputs]:
+    method = alike.method
+    inputs = method.inputs(batch, None, ())
+    data = method.prepare(inputs)
+    return method.find_root(data, inputs, *method.start(inputs)), data, inputs

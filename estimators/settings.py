@@ -1,5 +1,6 @@
 """The settings that methods share. Each method adds its own, beside its code."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Self
 
@@ -26,6 +27,10 @@ class MethodSettings(Settings):
     """The formula of the mean; by default the generating one."""
     link: LinkName | None = None
     """By default the generating link."""
+    family: Literal["binomial", "ordinal", "gaussian", "poisson", "negative-binomial", "gamma"] | None = None
+    """The variance function, if it is not the outcome's. A negative binomial outcome is fitted as "poisson"."""
+    k: Annotated[Number, Field(ge=0)] | None = None
+    """In the negative binomial's variance mu + k mu^2; by default the generating one."""
     covariance: Covariances = Field(default=["robust"])
     """The covariance estimators to compute."""
     df: Degrees | None = None
@@ -42,6 +47,14 @@ class MethodSettings(Settings):
             if isinstance(value, list)
             else value
         )
+
+    @property
+    def of_the_mean(self) -> dict[str, Any]:
+        """The options that say what the mean model is."""
+        return {key: getattr(self, key) for key in ("mean", "link", "family", "k")}
+
+    def with_mean(self, change: Callable[[str | None], str]) -> Self:
+        return self.model_copy(update={"mean": change(self.mean)})
 
     @property
     def plug_in(self) -> str | None:

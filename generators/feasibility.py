@@ -7,6 +7,7 @@ from geesim.core.errors import InfeasibleError, InputError
 from geesim.generators.design import Rows
 from geesim.generators.laws.law import Law
 from geesim.generators.outcome import Outcome
+from geesim.generators.settings import usual_link
 
 _RIVALS = ("conditional-linear", "thresholded-normal", "copula", "gange")
 
@@ -21,13 +22,14 @@ def feasible_law(outcome: Outcome, rows: Rows) -> Law:
     if (outside := means[~((means > low) & (means < high))]).size:
         raise InfeasibleError(
             f"outcome: the {outcome.link.name} link gives a mean of {outside[0]:.3g}{where}, outside ({low}, {high}); "
-            f"change the coefficients, or use link = '{outcome.family.links[0] if high == 1 else 'log'}'."
+            f"change the coefficients, or use link = '{usual_link(outcome.family.name)}'."
         )
     assert outcome.association is not None
     reason = (law.target.impossible_pair(g) if law.states_pairs else None) or law.explain(g)
     affordable = law.patterns * law.target.width**3 <= 2e9
     remedies = list(_remedies(outcome, rows, affordable=affordable))
-    advice = f"It would do to use {', or '.join(remedies)}." if remedies else "No other generator has such a law."
+    none = "No other generator has such a law, though 'random-intercept' has a law for any spread of its intercepts."
+    advice = f"It would do to use {', or '.join(remedies)}." if remedies else none
     raise InfeasibleError(
         f"outcome.{outcome.association.key}: there is no valid '{outcome.settings.generator}' law{where}: {reason}. "
         f"{advice} {_range(outcome, rows) if affordable else 'Or weaken the association.'}"

@@ -15,12 +15,15 @@ from geesim.core.formulas import Formula, variables
 from geesim.generators.association import Association
 from geesim.generators.design import Design, Rows
 from geesim.generators.laws.conditional_linear import ConditionalLinear
+from geesim.generators.laws.copula import MarginCopula
 from geesim.generators.laws.custom import Custom
 from geesim.generators.laws.exchangeable import BetaBinomial, Madsen, MorelNeerchal
 from geesim.generators.laws.gange import Gange
 from geesim.generators.laws.higher_moments import Bahadur, FromMoments
 from geesim.generators.laws.law import LARGEST_TABLE, Law, Target
+from geesim.generators.laws.margins import Margin
 from geesim.generators.laws.normal import Copula, ThresholdedNormal
+from geesim.generators.laws.random_intercept import RandomIntercept
 from geesim.generators.settings import OutcomeSettings
 
 MOST_PAIRS = 10_000_000
@@ -36,6 +39,7 @@ GENERATORS: dict[str, type[Law]] = {
     "madsen": Madsen,
     "gange": Gange,
     "copula": Copula,
+    "random-intercept": RandomIntercept,
 }
 
 
@@ -48,13 +52,15 @@ class Outcome:
         self.settings, self.design, self.layout, self.function = settings, design, layout, function
         with located("outcome.generator"):
             name = choose("generator", settings.generator, [*GENERATORS, "python"])
-        self.generator = GENERATORS.get(name, Custom)
         self.family = FAMILIES[layout.family]
+        self.generator = (
+            MarginCopula if name == "copula" and not self.family.categorical else GENERATORS.get(name, Custom)
+        )
         self._refuse_unused(layout)
-        self.link, self.cuts = LINKS[settings.link], np.array(settings.cutpoints or [0.0])
+        self.link, self.cuts = LINKS[settings.link_name], np.array(settings.cutpoints or [0.0])
         with located("outcome.mean"):
-            _require_drawn_first(variables(settings.mean), design)
-            self.mean = Formula.of_members(settings.mean, layout)
+            _require_drawn_first(variables(settings.formula), design)
+            self.mean = Formula.of_members(settings.formula, layout)
         with located("outcome.coefficients"):
             self.beta = self.mean.coefficients(settings.coefficients, ["Intercept"] if settings.cutpoints else [])
         self.association: Association | None = None
@@ -77,9 +83,13 @@ class Outcome:
         """The law for `rows`, whose replicates are laid end to end. `value` is as for `Association.at`."""
         rows, settings = _end_to_end(rows), self.settings
         means = self.link.inverse(self.predictor(rows)[0])[0]
-        improper = ~((means > 0) & (means < 1))
+        improper = ~((means > self.family.bounds[0]) & (means < self.family.bounds[1]))
+        means = np.where(improper, 0.5, means) if improper.any() else means
+        variances = (
+            None if self.family.categorical else Margin(self.family.name, settings.dispersion or 0.0).variance(means)
+        )
         runs = self._runs(rows, means) if in_runs else None
-        target = Target(rows, np.where(improper, 0.5, means), self.typical_means, None, None, runs)
+        target = Target(rows, means, self.typical_means, None, None, runs, variances)
         if association := self.association:
             covariates = {name: rows.covariates[name] for name in association.variables}
             if runs:
@@ -104,7 +114,10 @@ class Outcome:
     def _pairs_follow_means(self) -> bool:
         """Whether the matrix that a generator works with depends on the means."""
         latent = self.settings.correlation and self.settings.correlation.latent
-        calibrated = not self.generator.states_pairs and not latent and self.design.typical() is None
+        each_its_own = (
+            self.design.typical() is None if self.family.categorical else self.family.name not in ("gaussian", "gamma")
+        )
+        calibrated = not self.generator.states_pairs and not latent and each_its_own
         return bool(self.settings.log_odds_ratio or self.generator.solves_pairs or calibrated)
 
     def _runs(self, rows: Rows, means: Array) -> Runs | None:
@@ -123,7 +136,7 @@ class Outcome:
     def _require_affordable(self) -> None:
         """Refuse laws that would take gigabytes, because each cluster has a large matrix or table of its own."""
         design, generator, rows = self.design, self.generator, self.design.reference
-        if design.units and not self.association:
+        if (design.units or not self.family.categorical) and not self.association:
             return
         laws = len(design.patterns.stratum) if design.patterns else max(design.clusters, design.extremes.shape[1])
         observations, cells = design.clusters * design.size, (len(self.cuts) + 1) ** design.size
@@ -145,9 +158,16 @@ class Outcome:
 
     def _refuse_unused(self, layout: Layout) -> None:
         settings, name = self.settings, self.settings.generator
-        specific = {"higher", "clip", "function", "batched", "options"}
+        specific = {"higher", "clip", "function", "batched", "options", "random", "coefficients_are"}
         if unused := sorted(set(settings.plain()) & specific - self.generator.accepts):
             raise InputError(f"outcome.{unused[0]}: the generator '{name}' has no such option; remove it.")
+        for unit in settings.random or ():
+            with located("outcome.random"):
+                choose("unit", unit, ["cluster", *(own.name for own in self.design.hierarchy)])
+        if not self.family.categorical and self.family.name not in self.generator.families:
+            raise InputError(
+                f"outcome.generator: '{name}' makes no {self.family.name} outcomes; use 'copula' or 'random-intercept'."
+            )
         # With one cutpoint an ordinal outcome is a binary one under another name.
         if self.family.name not in self.generator.families and layout.levels > 2:
             raise InputError(
@@ -155,8 +175,8 @@ class Outcome:
             )
         if settings.correlation and settings.correlation.latent and name != "copula":
             raise InputError("outcome.correlation.latent: only the generator 'copula' has a latent correlation.")
-        if self.design.auxiliary and layout.family == "ordinal":
-            raise InputError("design.covariates: `given_outcomes` is for binary outcomes; remove it or the cutpoints.")
+        if self.design.auxiliary and layout.family != "binomial":
+            raise InputError("design.covariates: `given_outcomes` is for binary outcomes; remove it.")
 
 
 def _require_drawn_first(names: Sequence[str], design: Design) -> None:

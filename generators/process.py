@@ -61,7 +61,12 @@ class Process:
         self.missed = self._hazard("missed", settings.missed, monotone=False)
 
         self.record_count: float = math.inf
-        if design.patterns and not any(own and (own.units or own.first) for own in (self.dropout, self.missed)):
+        listable = design.patterns and self.outcome.family.categorical
+        if (
+            design.patterns
+            and listable
+            and not any(own and (own.units or own.first) for own in (self.dropout, self.missed))
+        ):
             patterns = len(design.patterns.stratum)
             self.record_count = count_records(patterns, design.size, self.levels, self.dropout, self.missed)
         self.counted = self.record_count <= min(MOST_RECORDS, max(256, 4 * design.clusters))
@@ -107,6 +112,8 @@ class Process:
             raise InputError("a plug-in generator has no joint law that geesim can list")
         if self.settings.outcome.shared_uniforms:
             raise InputError("with shared uniforms the clusters are not independent")
+        if not self.outcome.family.categorical:
+            raise InputError(f"the values of a {self.layout.family} outcome cannot be listed")
         if self.design.continuous:
             raise InputError(
                 f"the covariate '{self.design.continuous[0]}' is continuous, so the records cannot be listed"
@@ -190,9 +197,15 @@ class Process:
         """The requested or attained means and pair probabilities of the reference patterns."""
         law = self.law_of_few
         target, piloted = law.target, self.clipping if attained else None
-        means, joint = law.attained() if attained and not piloted else (target.means, target.joint)
-        found = PairMoments(target.rows.covariates, np.broadcast_to(target.planned, means.shape[:2]), means, joint)
+        means, joint = self._attained if attained and not piloted else (target.means, target.joint)
+        found = PairMoments(
+            target.rows.covariates, np.broadcast_to(target.planned, means.shape[:2]), means, joint, law.variances
+        )
         return piloted.attained(found) if piloted else found
+
+    @cached_property
+    def _attained(self) -> tuple[Array, Array]:
+        return self.law_of_few.attained()
 
     @cached_property
     def clipping(self) -> Clipping | None:
@@ -362,7 +375,7 @@ def layout_of(design: Design, settings: DataSettings, population: Callable[[], P
     reference, cutpoints = design.reference, settings.outcome.cutpoints
     empty = np.zeros((1, reference.shape[1], design.size))
     panel = Panel(reference.covariates, reference.planned, None, empty, np.ones(empty.shape[:2]))
-    family, levels = ("ordinal", len(cutpoints) + 1) if cutpoints else ("binomial", 2)
+    family, levels = settings.outcome.family_name, len(cutpoints) + 1 if cutpoints else 2
     sampler = Population(design, population)
     listed = {name: design.levels_of(name) for name, own in design.covariates.items() if own.levels}
     ends = {name: (levels[0], levels[levels != levels[0]][-1]) for name, levels in listed.items() if np.ptp(levels)}
@@ -378,7 +391,10 @@ def _require_stated_constants(settings: DataSettings) -> None:
     """
     outcome = settings.outcome
     tables = {"outcome.log_odds_ratio": outcome.log_odds_ratio, "dropout": settings.dropout, "missed": settings.missed}
-    formulas = {"outcome.mean": outcome.mean, "outcome.correlation": outcome.correlation and outcome.correlation.model}
+    formulas = {
+        "outcome.mean": outcome.formula,
+        "outcome.correlation": outcome.correlation and outcome.correlation.model,
+    }
     for key, text in (formulas | {key: table.model for key, table in tables.items() if table}).items():
         with located(key):
             for name in read(

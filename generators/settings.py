@@ -3,10 +3,12 @@
 import contextlib
 from typing import Annotated, Any, Literal, Self
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from geesim.core.arithmetic import evaluate
 from geesim.core.errors import InputError, choose
+from geesim.core.families import FAMILIES
 from geesim.core.settings import Number, Probability, Settings
 
 LARGEST_CLUSTER = 2_000
@@ -214,6 +216,11 @@ class LogOddsRatio(Settings):
     coefficients: dict[str, Number]
 
 
+def usual_link(family: str) -> str:
+    """In a study. For real data a gamma outcome has its canonical link, the inverse."""
+    return "logit" if family in ("binomial", "ordinal") else "identity" if family == "gaussian" else "log"
+
+
 class OutcomeSettings(Settings):
     generator: str
     """The joint law's name, as `geesim list` shows it, or "python" for a plug-in."""
@@ -221,7 +228,18 @@ class OutcomeSettings(Settings):
     """The formula of the mean."""
     coefficients: dict[str, Number]
     """One for each column of the formula. Cutpoints replace the intercept."""
-    link: Literal["logit", "probit", "cloglog", "log", "identity"] = "logit"
+    family: Literal["binomial", "ordinal", "gaussian", "poisson", "negative-binomial", "gamma"] | None = None
+    """By default binomial, or ordinal if there are cutpoints."""
+    link: Literal["logit", "probit", "cloglog", "log", "identity", "inverse"] | None = None
+    """By default logit for a binary or ordinal outcome, identity for a normal one, and otherwise log."""
+    dispersion: Annotated[Number, Field(ge=0)] | None = None
+    """A normal outcome's variance (1), k in a negative binomial's mu + k mu^2, or a gamma's squared cv."""
+    offset: str | None = None
+    """An expression in covariates, added to the linear predictor."""
+    random: dict[str, Annotated[Number, Field(ge=0, le=1e9)]] | None = None
+    """For "random-intercept": the standard deviation of the intercepts, for "cluster" and for any units."""
+    coefficients_are: Literal["conditional", "marginal"] = "conditional"
+    """For "random-intercept": whether the stated mean is given the intercepts, or averaged over them."""
     cutpoints: Annotated[list[Number], Field(min_length=1, max_length=30)] | None = None
     """For an ordinal outcome: logit P(y <= c) = cut_c + x'beta."""
     correlation: Correlation | None = None
@@ -239,9 +257,66 @@ class OutcomeSettings(Settings):
     options: dict[str, Any] = Field(default={})
     """Keyword arguments for the plug-in."""
 
+    @property
+    def family_name(self) -> str:
+        return self.family or ("ordinal" if self.cutpoints else "binomial")
+
+    @property
+    def link_name(self) -> str:
+        return self.link or usual_link(self.family_name)
+
+    @property
+    def formula(self) -> str:
+        return f"{self.mean} + offset({self.offset})" if self.offset else self.mean
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_what_goes_without_saying(cls, table: Any) -> Any:
+        """The random numbers are keyed by the settings that differ from their defaults."""
+        if not isinstance(table, dict):
+            return table
+        implied = "ordinal" if table.get("cutpoints") else "binomial"
+        if table.get("family") == "gaussian":
+            table = {"dispersion": 1.0} | table
+        usual = {"family": implied, "link": usual_link(str(table.get("family", implied)))}
+        return {key: value for key, value in table.items() if key not in usual or value != usual[key]}
+
+    @model_validator(mode="after")
+    def _of_its_family(self) -> Self:
+        name, family = self.family_name, FAMILIES[self.family_name]
+        if (name == "ordinal") != bool(self.cutpoints):
+            raise ValueError("an ordinal outcome has `cutpoints`, and no other family has; give both or neither.")
+        if not self.cutpoints:
+            choose(f"{name} link", self.link_name, family.links)
+        if (name in ("gaussian", "negative-binomial", "gamma")) != (self.dispersion is not None):
+            raise ValueError(
+                "`dispersion` is needed by the gamma and negative-binomial families, may be given for the gaussian, and is for no other."
+            )
+        if self.dispersion == 0 and name != "negative-binomial":
+            raise ValueError("`dispersion` must be positive.")
+        if self.log_odds_ratio and not family.categorical:
+            raise ValueError(f"a {name} outcome has no odds ratios; state its `correlation`.")
+        if self.offset and "offset(" in self.mean:
+            raise ValueError("the mean has an offset already; give it in one place.")
+        return self
+
     @model_validator(mode="after")
     def _sound(self) -> Self:
-        if self.generator != "python" or (self.correlation and self.log_odds_ratio):
+        if self.generator == "random-intercept":
+            if not self.random or self.correlation or self.log_odds_ratio:
+                raise ValueError(
+                    "'random-intercept' takes its association from `random`, such as { cluster = 0.7 }, alone."
+                )
+            bounded = FAMILIES[self.family_name].bounds
+            if self.link_name not in {(0, 1): ("logit", "probit", "cloglog"), (0, np.inf): ("log",)}.get(
+                bounded, ("identity", "log")
+            ):
+                raise ValueError(
+                    f"with the {self.link_name} link an intercept could take the mean out of its range; use the default link."
+                )
+            if self.link_name != "identity" and max(self.random.values()) > 10:
+                raise ValueError("on the scale of the link, a standard deviation in `random` can be at most 10.")
+        elif self.generator != "python" or (self.correlation and self.log_odds_ratio):
             _exactly_one(self, ("correlation", "log_odds_ratio"))
         if self.generator == "python" and not self.function:
             raise ValueError("generator = 'python' needs `function`, such as 'mine.py:draw'.")
@@ -249,7 +324,7 @@ class OutcomeSettings(Settings):
             raise ValueError("`cutpoints` must increase.")
         if self.cutpoints and "Intercept" in self.coefficients:
             raise ValueError("the cutpoints take the place of the intercept; remove 'Intercept' from `coefficients`.")
-        if self.cutpoints and self.link in ("log", "identity"):
+        if self.cutpoints and self.link in ("log", "identity", "inverse"):
             raise ValueError("an ordinal outcome needs the link logit, probit or cloglog.")
         return self
 

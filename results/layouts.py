@@ -12,6 +12,7 @@ from geesim.results.tables import Table, cross, listing, with_error
 
 DEFAULT_MEASURES = ("bias", "empirical_se", "model_se", "coverage", "efficiency")
 MOST_TABLES = 100
+SELECTION = ("chosen:", "failed:")
 NOTE = "Monte Carlo standard errors are in parentheses."
 
 
@@ -52,7 +53,7 @@ def summary_tables(
     for name in shown:
         choose("measure", name, measures["measure"].unique())
     wanted = [choose_name("parameter", name, measures["parameter"].unique()) for name in parameters]
-    held = list(measures["parameter"].unique())
+    held = [name for name in measures["parameter"].unique() if not name.startswith(SELECTION)]
     wanted, note = wanted or held[:MOST_TABLES], NOTE
     if not parameters and len(held) > MOST_TABLES:
         note += f" Of {len(held):,} parameters the first {MOST_TABLES} have tables; summary.csv has all."
@@ -72,6 +73,21 @@ def summary_tables(
         ]
         heading = title if together or len(group) > 1 else f"Parameter {title}"
         tables.append(cross("summary" if together else name, heading, cells, [*rows, *rest], columns, note))
+    return tables + _selection_tables(measures)
+
+
+def _selection_tables(measures: pd.DataFrame) -> list[Table]:
+    """How often each candidate was chosen and, if any did, how often it failed."""
+    rates = measures[measures["parameter"].str.startswith(SELECTION) & (measures["measure"] == "mean")]
+    rates = rates.drop_duplicates(["scenario", "estimator", "parameter"])
+    rows = [*(name for name in factors_of(measures) if rates[name].nunique(dropna=False) > 1), "estimator"]
+    tables = []
+    for prefix, title in zip(SELECTION, ("Selection rates", "Failure rates of the candidates"), strict=True):
+        own = rates[rates["parameter"].str.startswith(prefix)]
+        if (own["value"] > 0).any():
+            text = [with_error(value, mcse) for value, mcse in zip(own["value"], own["mcse"], strict=True)]
+            cells = own.assign(candidate=own["parameter"].str.removeprefix(prefix), text=text)
+            tables.append(cross(slug(title).lower(), title, cells, rows, ["candidate"], NOTE))
     return tables
 
 

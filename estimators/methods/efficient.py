@@ -76,7 +76,7 @@ class Efficient(Method[Optimal, Optimal]):
     """
 
     summary = "semiparametric efficient estimator under dropout"
-    families = ("binomial", "poisson", "gaussian", "gamma")
+    families = ("binomial", "poisson", "negative-binomial", "gaussian", "gamma")
     rough = (*Method.rough, "pooled_A")
     has_score_tests = False
 
@@ -120,7 +120,7 @@ class Efficient(Method[Optimal, Optimal]):
 
     @cached_property
     def _preliminary(self) -> WeightedGEE:
-        options = WeightedSettings(method="wgee", mean=self.options.mean, link=self.options.link, dropout="true")
+        options = WeightedSettings(method="wgee", dropout="true", **self.options.of_the_mean)
         return WeightedGEE(options, self.layout)
 
     @cached_property

@@ -285,6 +285,14 @@ class GEE(WorkingEquations):
 
     options: GEESettings
 
+    def fit(
+        self, batch: Batch, basis: Array | None = None, *, covariances: Sequence[str] | None = None
+    ) -> Solution[Moments]:
+        """A choice may have this very fit among its candidates."""
+        if basis is not None:
+            return super().fit(batch, basis, covariances=covariances)
+        return self.shared_fit(batch, tuple(self.options.covariance if covariances is None else covariances))
+
     @classmethod
     def given(cls, options: Any) -> str:
         return BY_CLUSTER if options.cluster_weights else ""

@@ -86,6 +86,9 @@ class OverPairs(Structure):
         covariates = {name: (x := panel.covariates[name])[:, [g % x.shape[1]]] for name in self.variables}
         return self._at(alpha, self.model.formula.design(covariates, first, second))[:, 0, :, None, None]
 
+    def by_pattern(self, alpha: Array, clusters: Clusters, first: Array, second: Array) -> Array:
+        return self._at(alpha, self.model.formula.design(clusters.covariates, first, second))
+
     def truth(self, moments: PairMoments) -> dict[str, float]:
         return self.model.truth(moments)
 

@@ -28,12 +28,11 @@ from geesim.estimators.working import inverse
 from geesim.estimators.working.moments import Products
 
 LARGEST_UNSTRUCTURED = 100
+WorkingName = Literal["independence", "exchangeable", "ar1", "m-dependent", "unstructured", "fixed", "nested", "decay"]
 
 
 class WorkingSettings(EquationSettings):
-    working: Literal[
-        "independence", "exchangeable", "ar1", "m-dependent", "unstructured", "fixed", "nested", "decay"
-    ] = "independence"
+    working: WorkingName = "independence"
     """The working correlation."""
     association: str | None = None
     """A formula over pairs, in its place."""
@@ -84,6 +83,17 @@ class Structure:
 
     def prepared(self, clusters: Clusters) -> Clusters:
         return clusters
+
+    def matrices(self, alpha: Array, clusters: Clusters) -> Array:
+        """(R, G, n, n), the working correlation of one indicator, for `clusters` whose classes are their members."""
+        first, second = pair_index(n := clusters.members.shape[2])
+        rho = self.by_pattern(alpha, clusters, first, second)
+        R = np.tile(np.eye(n), (*rho.shape[:2], 1, 1))
+        R[..., first, second] = R[..., second, first] = rho
+        return R
+
+    def by_pattern(self, alpha: Array, clusters: Clusters, first: Array, second: Array) -> Array:
+        return self.between(alpha, first, second)[:, None, :, 0, 0]
 
     def truth(self, moments: PairMoments) -> dict[str, float]:
         """The parameters that give exactly these pairs, if there are any."""

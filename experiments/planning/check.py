@@ -13,7 +13,7 @@ from geesim.experiments.run import tasks
 from geesim.experiments.run.plan import make_plan
 from geesim.experiments.scenario.scenario import Scenario, prepared
 from geesim.experiments.study.study import Study, specifications
-from geesim.generators import Process
+from geesim.generators import Process, Truths
 from geesim.generators.design import Design
 from geesim.generators.laws.custom import Custom
 from geesim.generators.laws.law import score_sd
@@ -34,7 +34,13 @@ def check(study: Study) -> pd.DataFrame:
         costs = [_attained("seconds", None, seconds), _attained("megabytes", None, size / 1e6)]
         process = scenario.process
         schedules[specification.number] = _schedules(process.design)
-        rows[specification.number] = [*_sizes(process), *_moments(process), *_missing(process), *costs]
+        rows[specification.number] = [
+            *_sizes(process),
+            *_coefficients(process),
+            *_moments(process),
+            *_missing(process),
+            *costs,
+        ]
     table = with_factors(manifest, rows, COLUMNS).astype({"visit": "Int64"})
     table.attrs["schedules"] = schedules
     table.attrs["notes"] = {entry.number: entry.notes for entry in manifest.scenarios}
@@ -74,6 +80,20 @@ def _sizes(process: Process) -> Iterator[Row]:
             yield _attained(f"members{where}", None, sizes.sum())
 
 
+def _coefficients(process: Process) -> Iterator[Row]:
+    """Both sets, for random intercepts. The set that was not stated is the nearest that the mean's formula allows."""
+    outcome, settings = process.outcome, process.settings.outcome
+    if not settings.random:
+        return
+    names = [
+        *(f"cut{a + 1}" for a in range(len(settings.cutpoints or []))),
+        *outcome.mean.names[bool(settings.cutpoints) :],
+    ]
+    for kind, (cuts, beta) in Truths(process).both_sets().items():
+        for name, value in zip(names, [*cuts, *beta[1:]] if settings.cutpoints else beta, strict=True):
+            yield _attained(f"{kind} coefficient {name}", None, float(value))
+
+
 def _moments(process: Process) -> Iterator[Row]:
     """Ranges over the covariate patterns, or over a pilot draw of them. A plug-in's attained moments are not known."""
     settings, known = process.settings.outcome, not isinstance(process.law, Custom)
@@ -103,6 +123,8 @@ def _moments(process: Process) -> Iterator[Row]:
 
 
 def _score_correlations(moments: PairMoments) -> Array:
+    if moments.means.shape[2] == 1:
+        return moments.on_scale("correlation")[..., 0, 0]
     first, second = pair_index(moments.means.shape[1])
     mean, sd = moments.means.sum(axis=2), score_sd(moments.means)
     return (moments.joint.sum(axis=(2, 3)) - mean[:, first] * mean[:, second]) / (sd[:, first] * sd[:, second])

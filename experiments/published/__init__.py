@@ -16,6 +16,8 @@ NAMES = (
     "lee-ordinal",
     "lecture-examples",
     "wang-four-level",
+    "pan-qic",
+    "hin-wang-cic",
 )
 
 

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 from geesim.core.settings import Settings
-from geesim.estimators import MethodSettings
+from geesim.estimators import MethodSettings, kind_of
 from geesim.experiments.study.fitters import FITTERS
 from geesim.experiments.study.settings import ScenarioSettings
 from geesim.generators.settings import Correlation, Covariate, LogOddsRatio, Mechanism, OutcomeSettings
@@ -71,10 +71,15 @@ def _covariate(name: str, variants: Sequence[Covariate]) -> str:
 
 def _outcome(outcomes: Sequence[OutcomeSettings]) -> Iterator[str]:
     cutpoints = _either(own.cutpoints for own in outcomes)
-    kind = f"ordinal, with cutpoints {cutpoints}" if cutpoints else "binary"
+    kind = f"ordinal, with cutpoints {cutpoints}" if cutpoints else _either(own.family or "binary" for own in outcomes)
+    if dispersion := _either(own.dispersion for own in outcomes):
+        kind += f", with dispersion {dispersion}"
     yield f"The outcome is {kind}, from the generator {_either(own.generator for own in outcomes)}."
-    yield f"Its mean is {_either(own.mean for own in outcomes)} on the {_either(own.link for own in outcomes)} scale,"
+    yield f"Its mean is {_either(own.formula for own in outcomes)} on the {_either(own.link_name for own in outcomes)} scale,"
     yield f"with coefficients {_either(own.coefficients for own in outcomes) or 'none'}."
+    if random := _either(own.random for own in outcomes):
+        yield f"These are {_either(own.coefficients_are for own in outcomes if own.random)},"
+        yield f"and the random intercepts have standard deviations {random}."
     formulas = [own.correlation for own in outcomes if own.correlation and own.correlation.model]
     yield from _model(f"On the scale '{_either(own.scale for own in formulas)}' the correlation", formulas)
     if stated := [own.correlation for own in outcomes if own.correlation and not own.correlation.model]:
@@ -110,7 +115,7 @@ def _estimands(manifest: Manifest) -> str:
 
 
 def _method(name: str, variants: Sequence[MethodSettings]) -> str:
-    kinds = _either(FITTERS[options.method].summary for options in variants)
+    kinds = _either(kind_of(options, FITTERS).summary for options in variants)
     details = _either({key: value for key, value in own.plain().items() if key != "method"} for own in variants)
     return f"{name}: {kinds}" + (f" ({details})." if details else ".")
 

@@ -109,7 +109,7 @@ def _formulas(settings: ScenarioSettings) -> Iterator[tuple[str, str, str]]:
     kinds = {"mean": "members", "auxiliary": "members", "association": "pairs", "dropout": "later"}
     for label, options in settings.estimators.items():
         for option, kind in kinds.items():
-            if (text := options.plain().get(option)) not in (None, "true", "saturated"):
+            if isinstance(text := options.plain().get(option), str) and text not in ("true", "saturated"):
                 yield f"estimators.{label}.{option}", "later" if "previous" in text else kind, text
 
 

@@ -78,6 +78,8 @@ class Analysis:
         try:
             if not self.foreseen:
                 raise InputError("a plug-in gives no covariance between its parameters, so it has no joint test.")
+            if not self.fitter.has_one_mean:
+                raise InputError("a joint test needs one model for the mean, and this estimator chooses among several.")
             L, constant = hypotheses(test.terms, self.fitter.parameters, self.fitter.terms, {})
         except InputError as error:
             self.unable[name] = error

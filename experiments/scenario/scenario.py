@@ -99,7 +99,7 @@ class Scenario:
                 )
                 for label, a in self.analyses.items()
             }
-        data = panel.counts if self.process.counted else np.nan_to_num(panel.y, nan=-1)
+        data = panel.counts if self.process.counted else np.round(np.nan_to_num(panel.y, nan=-1), 6)
         digest = hashlib.sha256(self.process.outcome.family.typed(data).tobytes()).hexdigest()[:16]
         return ScenarioEntry(
             specification.number,
@@ -140,6 +140,11 @@ class Scenario:
                 notes.append(
                     f"{label} has no true value for {', '.join(unjudged)}, since the generating model is not a special "
                     f"case of its own. Bias and coverage need one; state it under [estimands], for {label} alone."
+                )
+            if analysis.truths and analysis.fitter.mean.formula.text in self._truths.approximate:
+                notes.append(
+                    f"The marginal model of {label} need not be exact under this law. Its true values are the limit of "
+                    "independence GEE on complete data."
                 )
             notes += [f"{label} has no {name}: {reason}" for name, reason in analysis.unable.items()]
             if not analysis.foreseen and analysis.truths:

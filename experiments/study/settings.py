@@ -7,9 +7,10 @@ from pydantic import Field, SerializeAsAny, model_validator
 from geesim.core.formulas.terms import names_in, read
 from geesim.core.settings import Number, Settings
 from geesim.core.truth import Meaning
-from geesim.estimators import MethodSettings, parse_settings
+from geesim.estimators import Fitter, MethodSettings, kind_of, parse_settings
+from geesim.estimators.choice import Choice
 from geesim.experiments.study.fitters import FITTERS
-from geesim.generators.settings import DataSettings
+from geesim.generators.settings import DataSettings, usual_link
 from geesim.results.settings import SummarySettings
 
 MOST_REPLICATES = 100_000_000
@@ -71,25 +72,41 @@ class ScenarioSettings(DataSettings):
     def with_clusters(self, clusters: int) -> Self:
         return self.model_copy(update={"design": self.design.model_copy(update={"clusters": clusters})})
 
-    @property
-    def visible_mean(self) -> str:
-        """The generating mean, less its terms in hidden covariates."""
+    def completed(self, label: str) -> MethodSettings:
+        """An estimator's settings, with the generating mean, link, offset and k where it states none."""
+        options, outcome = self.estimators[label], self.outcome
+        own_family = options.family not in (None, outcome.family_name) and usual_link(options.family) != usual_link(
+            outcome.family_name
+        )
+        link = options.link or (usual_link(options.family or "") if own_family else outcome.link_name)
+
+        def mean(text: str | None) -> str:
+            text = text or self._visible(outcome.mean)
+            inherits = outcome.offset and link == outcome.link_name and "offset(" not in text
+            return (
+                f"{text} + {offset}"
+                if inherits and (offset := self._visible(f"offset({outcome.offset})")) != "1"
+                else text
+            )
+
+        k = (
+            outcome.dispersion
+            if options.k is None and options.family == outcome.family == "negative-binomial"
+            else options.k
+        )
+        return options.with_mean(mean).model_copy(update={"link": link, "k": k})
+
+    def _visible(self, text: str) -> str:
+        """A formula less its terms in hidden covariates."""
         if not (hidden := {name for name, covariate in self.design.covariates.items() if covariate.hidden}):
-            return self.outcome.mean
-        terms = read(self.outcome.mean)
+            return text
+        terms = read(text)
         unseen = {label for label, node in terms.used.items() if hidden & set(names_in(node))}
         kept = [":".join(term) or "1" for term in terms.products if unseen.isdisjoint(term)]
         return " + ".join(kept[1:] or kept if "1" in kept else ["0", *kept])
 
-    def completed(self, label: str) -> MethodSettings:
-        """An estimator's settings, with the generating mean and link where it states none."""
-        options = self.estimators[label]
-        return options.model_copy(
-            update={"mean": options.mean or self.visible_mean, "link": options.link or self.outcome.link}
-        )
-
     def meaning(self, label: str) -> Meaning:
-        return FITTERS[self.estimators[label].method].meaning(self.completed(label))
+        return kind_of(self.estimators[label], FITTERS).meaning(self.completed(label))
 
 
 class StudySettings(Settings):
@@ -117,16 +134,18 @@ class StudySettings(Settings):
 def json_schema() -> dict[str, Any]:
     """A JSON Schema for study files, in which any value below the grid may also be a `$name`."""
     schema, scenario = StudySettings.model_json_schema(), ScenarioSettings.model_json_schema()
-    scenario["$defs"]["MethodSettings"] = {"anyOf": [_method_schema(name) for name in FITTERS]}
+    scenario["$defs"]["MethodSettings"] = {
+        "anyOf": [_method_schema(*entry) for entry in (*FITTERS.items(), ("gee", Choice))]
+    }
     schema["properties"] |= _allow_names(scenario["properties"], values=True)
     head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "geesim study"}
     return schema | head | {"$defs": _allow_names(scenario["$defs"]), "required": ["design", "outcome", "estimators"]}
 
 
-def _method_schema(name: str) -> dict[str, Any]:
-    schema = FITTERS[name].settings().model_json_schema()
+def _method_schema(name: str, fitter: type[Fitter]) -> dict[str, Any]:
+    schema = fitter.settings().model_json_schema()
     properties, covariance = schema["properties"], schema["properties"]["covariance"]
-    properties["method"] = {"const": name, "description": FITTERS[name].summary}
+    properties["method"] = {"const": name, "description": fitter.summary}
     properties["when"] = {"type": "object", "description": "Fit this estimator only in scenarios with these labels."}
     listed = {key: covariance.pop(key) for key in ("type", "items", "minItems")}
     covariance["anyOf"] = [listed, listed["items"]]

@@ -19,6 +19,7 @@ _SHOWN = {
     "odds-ratios": "odds_ratios",
     "working": "working_correlation",
     "qic": "qic",
+    "candidates": "candidates",
     "score-tests": "score_tests",
     "hosmer-lemeshow": "hosmer_lemeshow",
     "dropout": "dropout_model",
@@ -39,12 +40,18 @@ def fit(
         Names, _text("within, distinct, or a list of labels in order or of planned times.", "A,B")
     ] = None,
     units: Annotated[Names, _text("The columns that group a cluster's rows, outermost first.", "A,B")] = None,
-    family: Annotated[str, Option(help="binomial, ordinal, poisson, gaussian or gamma.")] = "binomial",
+    family: Annotated[
+        str, Option(help="binomial, ordinal, poisson, negative-binomial, gaussian or gamma.")
+    ] = "binomial",
     link: Annotated[str | None, _text("logit, probit, cloglog, log, identity or inverse.")] = None,
     method: Annotated[str, Option(help="See geesim list.")] = "gee",
     working: Annotated[
         str | None, _text("independence, exchangeable, ar1, m-dependent, unstructured, fixed, nested or decay.")
     ] = None,
+    choose_by: Annotated[
+        str | None, Option("--choose", help="A criterion, such as qic or cic, for a list in --working or for --mean.")
+    ] = None,
+    mean: Annotated[Names, _text("With --choose: a further candidate for the mean. Repeat it for more.")] = None,
     association: Annotated[str | None, _text("A formula over pairs, such as 'lag(visit)'.")] = None,
     dropout: Annotated[str | None, _text("The model for leaving, such as 'previous + arm'.")] = None,
     covariance: Annotated[Names, _text("Such as robust, model, bc1, bc2, bc3, mbn or pan.", "A,B")] = None,
@@ -102,7 +109,9 @@ def fit(
         )
     options: dict[str, Any] = {"cluster": cluster, "time": time, "family": family, "link": link, "method": method}
     options |= {
-        "working": working,
+        "working": names([working]) if working and "," in working else working,
+        "choose": choose_by,
+        "mean": mean or None,
         "association": association,
         "dropout": dropout,
         "covariance": names(covariance) or None,

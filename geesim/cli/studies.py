@@ -88,7 +88,7 @@ def _check_lines(quantity: str, rows: Any) -> list[str]:
         if any(by_visit + overall):
             text = ", ".join(by_visit) + "".join(f"; overall {text}" if by_visit else text for text in overall)
             label = f"{quantity} by visit" if by_visit else quantity
-            if quantity not in ("missing", "mean size") and "intercept" not in quantity:
+            if quantity not in ("missing", "mean size") and not {"intercept", "coefficient"} & set(quantity.split()):
                 label += f", {side}"
             lines.append(f"  {label:<33} {text}")
     return lines

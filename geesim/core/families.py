@@ -97,6 +97,15 @@ def _bernoulli_variance(mu: Array) -> Array:
     return mu * (1 - mu)
 
 
+def negative_binomial(k: float) -> Family:
+    """The variance mu + k mu^2, at a known k."""
+
+    def quasi_likelihood(y: Array, mu: Array) -> Array:
+        return special.xlogy(y, mu) - ((y + 1 / k) * np.log1p(k * mu) if k else mu)
+
+    return Family("negative-binomial", ("log", "identity"), lambda mu: mu + k * mu**2, quasi_likelihood, (0, np.inf))
+
+
 FAMILIES = {
     family.name: family
     for family in (
@@ -110,6 +119,7 @@ FAMILIES = {
         ),
         Family("ordinal", ("logit", "probit", "cloglog"), _bernoulli_variance, special.xlogy, (0, 1), categorical=True),
         Family("poisson", ("log", "identity"), lambda mu: mu, lambda y, mu: special.xlogy(y, mu) - mu, (0, np.inf)),
+        negative_binomial(0.0),
         Family(
             "gaussian",
             ("identity", "log", "inverse"),

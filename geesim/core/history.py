@@ -37,7 +37,8 @@ def learn_with_outcomes(
         return member_rows([_with_lags(panel, layout, lags, first) for panel in panels], names)
 
     if read and not FAMILIES[layout.family].categorical:
-        rows = with_outcomes(layout.panels, used, first_visit)[0]
+        panels = layout.statistics.clusters() if layout.statistics.simulated else layout.panels
+        rows = with_outcomes(panels, used, first_visit)[0]
     else:
         rows = _crossed(layout.rows([name for name in used if name not in read], first_visit), read, layout)
     return Formula(text, context_of(layout, rows, with_outcomes), drop_levels=drop_levels)
@@ -49,7 +50,8 @@ def _with_lags(panel: Panel, layout: Layout, names: Sequence[str], first_visit: 
     planned = panel.by_record(panel.planned) & (np.arange(panel.size) >= first_visit)
     for name in names:
         y = np.roll(panel.y, lag_of(name), axis=2)
-        planned = planned & ~np.isnan(y) & (np.arange(panel.size) >= lag_of(name))
+        time = covariates[layout.units.time] if layout.units and layout.units.time else np.arange(panel.size) + 1
+        planned = planned & ~np.isnan(y) & (time > max(lag_of(name), first_visit))
         covariates[name] = as_covariate(y, layout)
     return replace(panel, covariates=covariates, planned=planned, pattern=None)
 

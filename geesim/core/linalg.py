@@ -39,6 +39,15 @@ def invert(A: Array) -> tuple[Array, Array]:
     return solve(A, np.eye(A.shape[-1]))
 
 
+def inverse_and_log_determinant(A: Array) -> tuple[Array, Array]:
+    """Of positive definite matrices A (..., k, k)."""
+    k = A.shape[-1]
+    triangle = np.array(A, float, order="C").reshape(-1, k, k)
+    inverse = np.tile(np.eye(k), (len(triangle), 1, 1))
+    _eliminate(triangle, inverse, 1e-12)
+    return inverse.reshape(A.shape), np.log(diagonal(triangle)).sum(axis=1).reshape(A.shape[:-2])
+
+
 def positive_definite(A: Array, tolerance: float = 1e-10) -> Array:
     """Whether each symmetric matrix of A (..., k, k) is positive definite."""
     k = A.shape[-1]

@@ -50,13 +50,15 @@ def pair_cells(a: Array, b: Array, joint: Array) -> Array:
 class PairMoments:
     """The means (G, n, L) of a law's indicators, and P(both) (G, P, L, L) for the pairs of `pair_index(n)`.
 
-    `covariates` (1, G, n) and `planned` (G, n) describe the G patterns.
+    `covariates` (1, G, n) and `planned` (G, n) describe the G patterns. Outcomes that are no indicators have their
+    `variances` (G, n, 1) too, and the expectation of their product for P(both).
     """
 
     covariates: Covariates
     planned: Array
     means: Array
     joint: Array
+    variances: Array | None = None
 
     @property
     def exists(self) -> Array:
@@ -69,7 +71,8 @@ class PairMoments:
         a, b = self.means[:, first, :, None], self.means[:, second, None, :]
         if scale == "log-odds-ratio":
             return log_odds_ratio_from_joint(a, b, self.joint)
-        rho = correlation_from_joint(a, b, self.joint)
+        v = self.means * (1 - self.means) if self.variances is None else self.variances
+        rho = (self.joint - a * b) / np.sqrt(v[:, first, :, None] * v[:, second, None, :])
         if scale == "log":
             return np.log(np.where(rho > 1e-12, rho, np.nan))
         return rho if scale == "correlation" else np.arctanh(rho.clip(-1 + 1e-16, 1 - 1e-16))

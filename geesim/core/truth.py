@@ -11,6 +11,7 @@ from geesim.core.pairs import PairMoments
 
 # A mean "given" this is that of a member drawn from a cluster that was itself drawn at random.
 BY_CLUSTER = "that each cluster counts alike"
+GIVEN_INTERCEPT = "the cluster's random intercept"
 
 
 class Truth(Protocol):
@@ -28,6 +29,9 @@ class Truth(Protocol):
 
     def average(self, covariate: str, level: float) -> float | None:
         """The marginal mean of all members, were each to have this level of the covariate."""
+
+    def intercept_sd(self) -> float:
+        """The standard deviation of the cluster's random intercept, for a law that has coefficients given it."""
 
     def stated_association(self) -> dict[str, float]:
         """The association's parameters under their usual names, for an estimator whose model is not known."""

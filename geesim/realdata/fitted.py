@@ -1,6 +1,7 @@
 """An estimator's fit to prepared data: what the questions of `Fit` are put to."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -23,17 +24,20 @@ from geesim.realdata.request import Request
 
 @dataclass(frozen=True)
 class Fitted:
-    """The `result` is that of a batch of one."""
+    """The `result` is that of a batch of one. If the `fitter` was chosen, `candidates` holds the criteria."""
 
     request: Request
     prepared: Prepared
     fitter: Fitter
     result: BatchResult
+    candidates: Sequence[dict[str, Any]] = ()
 
     @classmethod
     def of(cls, request: Request, prepared: Prepared) -> "Fitted":
         fitter = build(request.options, prepared.layout)
-        return cls(request, prepared, fitter, fitter.infer(prepared.batch))
+        result = fitter.infer(prepared.batch)
+        chosen, candidates = fitter.settled(prepared.batch, result)
+        return cls(request, prepared, chosen, chosen.infer(prepared.batch) if candidates else result, candidates)
 
     @cached_property
     def names(self) -> pd.Index:

@@ -73,7 +73,7 @@ def fit(
     units : str or list of str, optional
         The columns that group a cluster's rows, outermost first, such as ["period"] or ["person", "period"]. `time`
         may be one of them, and may then repeat in a cluster.
-    family : {"binomial", "ordinal", "poisson", "gaussian", "gamma"}
+    family : {"binomial", "ordinal", "poisson", "negative-binomial", "gaussian", "gamma"}
         The kind of outcome.
     method : str
         Any method of `geesim.catalogue`.
@@ -104,7 +104,7 @@ def fit(
     **options
         The keys of an `[estimators.LABEL]` table, such as `working`, `association`, `dropout`, `covariance`, `df`
         and `link`.
-        Write `lambda_` for `lambda`.
+        Write `lambda_` for `lambda`. With `choose`, `working` may be a list, and `mean` a list of further means.
 
     Returns
     -------
@@ -129,7 +129,12 @@ def fit(
     choose("meaning of `absent`", absent, ("missed", "unplanned"))
     outcome, out_of, mean = sides(formula, trials)
     given = {key.removesuffix("_"): _plain(value) for key, value in options.items() if value is not None}
-    if "mean" in given or given.get("dropout") == "true":
+    if "choose" in given and "mean" in given:
+        others = [given["mean"]] if isinstance(given["mean"], str) else given["mean"]
+        given["mean"] = (
+            [*others] if mean.replace(" ", "") in (own.replace(" ", "") for own in others) else [mean, *others]
+        )
+    elif "mean" in given or given.get("dropout") == "true":
         raise InputError(
             "`mean` and dropout = 'true' belong to simulations; real data have the formula, and a model to fit."
         )
@@ -137,6 +142,8 @@ def fit(
         choose("rule for visits", visits, RULES)
     elif visits is not None:
         visits = list(_names(visits) if isinstance(visits, str) else visits)
+    if family == "negative-binomial":
+        given["family"] = family
     estimator = parse_settings({"method": method, "mean": mean, **given})
     request = Request(
         outcome,
@@ -163,7 +170,7 @@ def fit(
         offset = f"`{offset}`" if not offset.isidentifier() and Columns(table, ()).spells_out(offset) else offset
         if set(read(f"offset({offset})").used) & set(read(mean).used):
             raise InputError(f"the offset {offset} is in the formula already; give it in one place.")
-        estimator = estimator.model_copy(update={"mean": f"{mean} + offset({offset})"})
+        estimator = estimator.with_mean(lambda own: f"{own} + offset({offset})")
     request = replace(request, cluster=clusters, options=estimator)
     return Fit(formula, Fitted.of(request, prepare(Columns(table, request.columns, reading), request)))
 

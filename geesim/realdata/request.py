@@ -10,7 +10,7 @@ from typing import Any
 from geesim.core.errors import InputError
 from geesim.core.formulas.syntax import Quoted, parse
 from geesim.core.formulas.terms import names_in, resolved
-from geesim.estimators import METHODS, MethodSettings, Needs
+from geesim.estimators import MethodSettings, Needs, kind_of
 
 Trials = tuple[ast.expr, ast.expr]
 
@@ -35,7 +35,7 @@ class Request:
 
     @cached_property
     def needs(self) -> Needs:
-        needs = METHODS[self.options.method].needs(self.options)
+        needs = kind_of(self.options).needs(self.options)
         return replace(needs, order=True) if needs.ranks and not self.units else needs
 
     @property

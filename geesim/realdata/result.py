@@ -227,6 +227,18 @@ class Fit:
         """
         return assessment.qic(self._fitted, scale)
 
+    def candidates(self) -> pd.DataFrame:
+        """For a fit with `choose`: each candidate's status and criteria, at one dispersion (Pan 2001).
+
+        Examples
+        --------
+        >>> options = {"working": ["independence", "exchangeable", "ar1"], "choose": "gosho"}
+        >>> chosen = geesim.fit(children, "wheeze ~ age + smoke", cluster="id", time="age", **options)
+        >>> chosen.candidates()["chosen"].idxmax()
+        'exchangeable'
+        """
+        return display.candidates(self._fitted)
+
     def hosmer_lemeshow(self, *, groups: int = 10) -> pd.Series:
         """Hosmer and Lemeshow's (1980) test of fit, as `chi_square, df, p_value`.
 

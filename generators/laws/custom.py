@@ -8,6 +8,7 @@ import numpy as np
 from geesim.core.arrays import Array
 from geesim.core.batch import Categories, as_frame
 from geesim.core.errors import InputError
+from geesim.core.families import FAMILIES
 from geesim.generators.laws.law import Law, Target
 from geesim.generators.settings import OutcomeSettings
 
@@ -16,7 +17,7 @@ class Custom(Law):
     """Calls `function(design, rng)` for each replicate or, if batched, `function(means, covariates, rng)` for many."""
 
     accepts = frozenset({"function", "batched", "options"})
-    families = ("binomial", "ordinal")
+    families = tuple(FAMILIES)
 
     def __init__(
         self, target: Target, settings: OutcomeSettings, function: Callable[..., Any], categories: Categories
@@ -44,6 +45,12 @@ class Custom(Law):
                 names = [f"mean{a + 1}" for a in range(self.L)] if is_ordinal else ["mean"]
                 columns |= dict(zip(names, means[r][members].T, strict=True))
                 y[r][members] = self._call((int(members.sum()),), as_frame(columns, self.categories), rng)
+        if not (family := FAMILIES[self.settings.family_name]).categorical:
+            if not (np.isfinite(y[planned]) & (y[planned] >= family.bounds[0])).all():
+                raise InputError(
+                    f"the generator {self.settings.function} returned a value that no {family.name} outcome has."
+                )
+            return np.where(planned, y, 1.0)
         levels = np.arange(self.L + 1) + is_ordinal
         if not np.isin(y[planned], levels).all():
             raise InputError(f"the generator {self.settings.function} must return only the outcomes {levels.tolist()}.")

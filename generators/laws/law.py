@@ -1,7 +1,7 @@
 """What is asked of a generator, and what it gives.
 
-Inside the generators an outcome is the number of its L indicators that are on. For a binary outcome that is the outcome
-itself. For an ordinal one, whose indicators are y <= 1, ..., y <= L, it is L + 1 - y.
+Inside the generators a binary or ordinal outcome is the number of its L indicators that are on. For a binary
+one that is the outcome itself. For an ordinal one, whose indicators are y <= 1, ..., y <= L, it is L + 1 - y.
 """
 
 import functools
@@ -35,6 +35,7 @@ class Target:
     typical_means : (n, L), the same at the covariates' means, if those can stand for all clusters.
     correlation, log_odds_ratio : (G, P) for the pairs of `index`; the one that was not given is None.
     runs : if given, the pairs are those of runs of members that are alike, and not those of members.
+    variances : (G, n, 1), of outcomes that are no indicators.
     """
 
     rows: Rows
@@ -43,6 +44,7 @@ class Target:
     correlation: Array | None
     log_odds_ratio: Array | None
     runs: Runs | None = None
+    variances: Array | None = None
 
     @property
     def width(self) -> int:
@@ -80,16 +82,26 @@ class Target:
     @cached_property
     def pair_means(self) -> tuple[Array, Array]:
         first, second = self.index
-        means = self.means if self.runs is None else np.take_along_axis(self.means, self.runs.starts[..., None], axis=1)
-        return means[:, first, :, None], means[:, second, None, :]
+        return self.class_means[:, first, :, None], self.class_means[:, second, None, :]
+
+    @cached_property
+    def class_means(self) -> Array:
+        return self.means if self.runs is None else np.take_along_axis(self.means, self.runs.starts[..., None], axis=1)
+
+    def joint_at(self, correlation: Array | float) -> Array:
+        """The expected products at these correlations (G, P)."""
+        (a, b), rho = self.pair_means, (correlation * self.exists)[..., None, None]
+        if self.variances is None:
+            return joint_from_correlation(a, b, rho)
+        first, second = self.index
+        return a * b + rho * np.sqrt(self.variances[:, first] * self.variances[:, second])[..., None]
 
     @cached_property
     def joint(self) -> Array:
         """(G, P, L, L), P(both indicators). A member that a cluster does not have is independent of the others."""
         if self.log_odds_ratio is not None:
             return joint_from_odds_ratio(*self.pair_means, np.exp(self.log_odds_ratio * self.exists)[..., None, None])
-        given = 0.0 if self.correlation is None else self.correlation
-        return joint_from_correlation(*self.pair_means, (given * self.exists)[..., None, None])
+        return self.joint_at(0.0 if self.correlation is None else self.correlation)
 
     @cached_property
     def binary_correlation(self) -> Array:
@@ -153,7 +165,12 @@ class Law:
 
     def table(self) -> Array:
         """(G, S), the probabilities of `sequences(n, L)`."""
-        raise NotImplementedError
+        raise InputError("this law has no table that geesim can list")
+
+    @property
+    def variances(self) -> Array | None:
+        """(G, n, 1), of outcomes that are no indicators."""
+        return self.target.variances
 
     def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
         """Outcomes (R, K, n) for clusters with the patterns (R, K). By default they are looked up in the table."""

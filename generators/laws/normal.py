@@ -87,7 +87,8 @@ class CutNormals(Law):
         visits = self.indefinite[g % len(self.indefinite)].argmax() + 1
         return f"the normal correlation matrix needed for the first {visits} members is not positive definite"
 
-    def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
+    def normals(self, rng: np.random.Generator, pattern: Array) -> Array:
+        """(R, K, n), with each pattern's latent correlation."""
         Z = rng.standard_normal((pattern.size, self.size))
         if self.target.runs:
             self.regression.correlate(Z, pattern.ravel())
@@ -98,7 +99,10 @@ class CutNormals(Law):
         else:
             for g in np.unique(pattern):
                 Z[pattern.ravel() == g] @= self.root[g]
-        Z = Z.reshape(*pattern.shape, self.size)
+        return Z.reshape(*pattern.shape, self.size)
+
+    def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
+        Z = self.normals(rng, pattern)
         # With many patterns it is cheaper to transform the normals than the means.
         Z, limits = (ndtr(Z), self.target.means) if self.patterns >= pattern.size else (Z, ndtri(self.target.means))
         return sum((limits[..., a][pattern] >= Z).view(np.int8) for a in range(self.L))  # type: ignore[return-value]
@@ -175,7 +179,7 @@ class Copula(CutNormals):
     for all clusters, as with units or a formula over pairs, each pair of each pattern is calibrated on its own.
     """
 
-    summary = "a Gaussian copula, for binary and ordinal outcomes of any size"
+    summary = "a Gaussian copula, for every family and any size"
     families = ("binomial", "ordinal")
     states_pairs = False
 

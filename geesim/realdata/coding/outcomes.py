@@ -57,7 +57,13 @@ def read_outcome(columns: Columns, request: Request) -> Outcome:
     if family == "ordinal":
         return _ordinal(columns, name, request.levels)
     y = columns.numeric(name)
-    if (outside := y < 0 if family == "poisson" else y <= 0 if family == "gamma" else np.zeros(1, bool)).any():
+    if (
+        outside := y < 0
+        if family in ("poisson", "negative-binomial")
+        else y <= 0
+        if family == "gamma"
+        else np.zeros(1, bool)
+    ).any():
         need = "positive" if family == "gamma" else "at least 0"
         raise InputError(
             f"a {family} outcome must be {need}, and '{name}' is {y[outside][0]:g} at "

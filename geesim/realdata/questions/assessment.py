@@ -1,30 +1,25 @@
 """Judging a fitted mean: QIC, type 3 score tests and Hosmer and Lemeshow's test, as SAS computes them."""
 
 import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc, xlogy
+from scipy.special import chdtrc
 
-from geesim.core.arrays import Array, ratio
+from geesim.core.arrays import Array
 from geesim.core.batch import Batch
 from geesim.core.errors import InputError, StudyWarning
 from geesim.core.hypotheses import wald
 from geesim.core.status import Status
 from geesim.estimators import Method
-from geesim.estimators.equations.start import independence
+from geesim.estimators.criteria import information_criteria
 from geesim.estimators.mean import Margins, MeanModel
 from geesim.realdata.fitted import Fitted
 from geesim.realdata.questions.inference import single
 
 
 def qic(fitted: Fitted, scale: float | None) -> pd.Series:
-    """Pan's (2001) QIC = -2 Q + 2 trace(Omega V) and QICu = -2 Q + 2 p.
-
-    Q is the quasi-likelihood and Omega the information under independence, both at this fit's estimate.
-    """
     (method, solution), batch = fitted.as_equations("QIC"), fitted.prepared.batch
     margins = _unweighted_margins(fitted, "QIC")
     V = method.fit(batch, covariances=["robust"]).V["robust"][0, : method.p, : method.p]
@@ -36,8 +31,8 @@ def qic(fitted: Fitted, scale: float | None) -> pd.Series:
             "Models need one scale: give each the dispersion of the largest, as in --dispersion X."
         )
         warnings.warn(message, StudyWarning, stacklevel=3)
-    Q, omega = _quasi_likelihood(method.mean, margins), independence(margins).bread[0]
-    return pd.Series({"QIC": (-2 * Q + 2 * np.trace(omega @ V)) / used, "QICu": -2 * Q / used + 2 * method.p})
+    found = information_criteria(margins, V[None], np.full(1, used))
+    return pd.Series({"QIC": found["qic"][0], "QICu": found["qicu"][0]})
 
 
 def _unweighted_margins(fitted: Fitted, purpose: str) -> list[Margins]:
@@ -45,23 +40,6 @@ def _unweighted_margins(fitted: Fitted, purpose: str) -> list[Margins]:
     if method.is_weighted:
         raise InputError(f"{purpose} is not defined for a weighted fit.")
     return method.margins(fitted.prepared.batch, solution)
-
-
-def _quasi_likelihood(mean: MeanModel, margins: Sequence[Margins]) -> float:
-    Q = 0.0
-    for margin in margins:
-        seen, events, mu = margin.clusters.seen[..., None], margin.clusters.events, margin.mu
-        if margin.weight is not None:
-            seen, events = seen * margin.weight, events * margin.weight
-        if mean.ordinal:
-            if not mean.by_level:
-                events, mu = np.diff(events, prepend=0.0), np.diff(mu, prepend=0.0)
-            Q += xlogy(events, mu).sum() + xlogy(seen[..., 0] - events.sum(axis=3), 1 - mu.sum(axis=3)).sum()
-        else:
-            Q += (seen * mean.family.quasi_likelihood(ratio(events, seen), mu)).sum()
-            if mean.family.name == "gaussian" and margin.clusters.squares is not None:  # the others are linear in y
-                Q -= margin.clusters.squares.sum() / 2
-    return Q
 
 
 def score_tests(fitted: Fitted) -> pd.DataFrame:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from geesim.core.classes import pair_index
+from geesim.core.errors import InputError
 from geesim.core.status import MEANINGS
 from geesim.estimators.method import Solution
 from geesim.realdata.coding.visits import Visits
@@ -39,6 +40,8 @@ def summary(formula: str, fitted: Fitted, diagnostics: Mapping[str, float], note
         ending = f"FAILED ({fitted.status}): {MEANINGS[fitted.status]}"
     else:
         ending = f"converged in {result.iterations[0]} iterations" if isinstance(result, Solution) else "converged"
+    if fitted.candidates:
+        formula = f"{formula.partition('~')[0]}~ {mean.formula.text}"
     options = {
         key: value
         for key, value in method.options.plain().items()
@@ -62,9 +65,17 @@ def summary(formula: str, fitted: Fitted, diagnostics: Mapping[str, float], note
         )
     if tables and diagnostics:
         parts.append(textwrap.fill(", ".join(f"{name}={value:.4f}" for name, value in diagnostics.items()), 100))
+    if fitted.candidates:
+        parts.append(f"Candidates\n{frame_text(candidates(fitted).reset_index())}")
     if notes:
         parts.append("\n".join(f"Note: {note}" for note in notes))
     return "\n\n".join(parts)
+
+
+def candidates(fitted: Fitted) -> pd.DataFrame:
+    if not fitted.candidates:
+        raise InputError("this fit had no candidates; give `choose`, and a list for `working` or `mean`.")
+    return pd.DataFrame(fitted.candidates).set_index("candidate")
 
 
 def _visits(visits: Visits) -> str:

@@ -33,6 +33,8 @@ def _on_errors(fitted: Fitted) -> Iterator[str]:
             f"'{request.case_weights}' varies within clusters, and was taken to divide each row's variance. If these "
             "are inverse probabilities, only working = 'independence' is free of bias."
         )
+    if fitted.candidates:
+        yield "The standard errors do not allow for the choice among the candidates."
     for name in fitted.lacking:
         yield f"The covariance '{name}' does not exist for these data."
     if fitted.prepared.account.counts["clusters"] < FEW_CLUSTERS and request.options.covariance == ["robust"]:
