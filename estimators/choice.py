@@ -111,7 +111,7 @@ class Choice(Fitter):
         return max(self.candidates.values(), key=lambda candidate: candidate.p)
 
     @property
-    def mean(self) -> MeanModel:  # type: ignore[override]
+    def mean(self) -> MeanModel:
         return self.largest.mean
 
     @property
@@ -139,7 +139,7 @@ class Choice(Fitter):
         return "needs each cluster's whole matrix, and these are too large" if too_large else ""
 
     @cached_property
-    def parameters(self) -> tuple[str, ...]:  # type: ignore[override]
+    def parameters(self) -> tuple[str, ...]:
         return tuple(dict.fromkeys(n for own in (self.largest, *self.candidates.values()) for n in own.parameters))
 
     @property

@@ -290,7 +290,7 @@ class OutcomeSettings(Settings):
             choose(f"{name} link", self.link_name, family.links)
         if (name in ("gaussian", "negative-binomial", "gamma")) != (self.dispersion is not None):
             raise ValueError(
-                "`dispersion` is needed by the gamma and negative-binomial families, may be given for the gaussian, and is for no other."
+                "`dispersion` is needed for gamma and negative-binomial, optional for gaussian, and for no other."
             )
         if self.dispersion == 0 and name != "negative-binomial":
             raise ValueError("`dispersion` must be positive.")
@@ -307,12 +307,12 @@ class OutcomeSettings(Settings):
                 raise ValueError(
                     "'random-intercept' takes its association from `random`, such as { cluster = 0.7 }, alone."
                 )
-            bounded = FAMILIES[self.family_name].bounds
-            if self.link_name not in {(0, 1): ("logit", "probit", "cloglog"), (0, np.inf): ("log",)}.get(
-                bounded, ("identity", "log")
-            ):
+            low, high = FAMILIES[self.family_name].bounds
+            safe = ("logit", "probit", "cloglog") if high == 1 else ("log",) if low == 0 else ("identity", "log")
+            if self.link_name not in safe:
                 raise ValueError(
-                    f"with the {self.link_name} link an intercept could take the mean out of its range; use the default link."
+                    f"with the {self.link_name} link an intercept could take the mean out of its range; "
+                    "use the default link."
                 )
             if self.link_name != "identity" and max(self.random.values()) > 10:
                 raise ValueError("on the scale of the link, a standard deviation in `random` can be at most 10.")

@@ -87,3 +87,15 @@ def test_every_key_and_name_is_in_the_manual():
     keys = [field.alias or name for table in tables for name, field in table.model_fields.items()]
     names = [*keys, *METHODS, *GENERATORS, *MEANINGS, *measures.names(SummarySettings(reference="any"))]
     assert not [name for name in names if not re.search(rf"`[^`\n]*(?<![\w-]){name}(?![\w-])[^`\n]*`", manual)]
+
+
+RECIPES = {text.split()[1]: text for language, text in blocks(ROOT / "docs" / "recipes.md") if language == "toml"}
+
+
+@pytest.mark.parametrize("name", RECIPES)
+def test_a_recipe_runs_and_has_true_values(name, cli):
+    Path(name).write_text(RECIPES[name])
+    status, _, error = cli("run", name, "--no-report", "--workers", 1, "--out", "out")
+    assert status == 0, error
+    summary = pd.read_csv("out/summary.csv")
+    assert summary.query("measure == 'failure_rate'")["value"].max() <= 0.1 and "coverage" in set(summary["measure"])

@@ -75,7 +75,8 @@ def _outcome(outcomes: Sequence[OutcomeSettings]) -> Iterator[str]:
     if dispersion := _either(own.dispersion for own in outcomes):
         kind += f", with dispersion {dispersion}"
     yield f"The outcome is {kind}, from the generator {_either(own.generator for own in outcomes)}."
-    yield f"Its mean is {_either(own.formula for own in outcomes)} on the {_either(own.link_name for own in outcomes)} scale,"
+    yield f"Its mean is {_either(own.formula for own in outcomes)}"
+    yield f"on the {_either(own.link_name for own in outcomes)} scale,"
     yield f"with coefficients {_either(own.coefficients for own in outcomes) or 'none'}."
     if random := _either(own.random for own in outcomes):
         yield f"These are {_either(own.coefficients_are for own in outcomes if own.random)},"

@@ -134,9 +134,8 @@ class StudySettings(Settings):
 def json_schema() -> dict[str, Any]:
     """A JSON Schema for study files, in which any value below the grid may also be a `$name`."""
     schema, scenario = StudySettings.model_json_schema(), ScenarioSettings.model_json_schema()
-    scenario["$defs"]["MethodSettings"] = {
-        "anyOf": [_method_schema(*entry) for entry in (*FITTERS.items(), ("gee", Choice))]
-    }
+    methods = [_method_schema(name, fitter) for name, fitter in FITTERS.items()]
+    scenario["$defs"]["MethodSettings"] = {"anyOf": [*methods, _method_schema("gee", Choice)]}
     schema["properties"] |= _allow_names(scenario["properties"], values=True)
     head = {"$schema": "https://json-schema.org/draft/2020-12/schema", "title": "geesim study"}
     return schema | head | {"$defs": _allow_names(scenario["$defs"]), "required": ["design", "outcome", "estimators"]}

@@ -52,7 +52,7 @@ class Margin:
         return y
 
     def series(self, mu: Array) -> tuple[Array, Array]:
-        """A table (M, TERMS) of Hermite coefficients, and each mean's place among its rows, which is no whole number."""
+        """A table (M, TERMS) of Hermite coefficients, and each mean's place between its rows."""
         if not self.is_count:  # the mean is only a scale
             return np.tile(_coefficients(self, 1.0), (4, 1)), np.ones(mu.shape)
         place = np.log(mu) / _STEP

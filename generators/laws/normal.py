@@ -3,6 +3,7 @@
 import functools
 import itertools
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 from scipy.special import expit, ndtr, ndtri, owens_t
@@ -180,7 +181,7 @@ class Copula(CutNormals):
     """
 
     summary = "a Gaussian copula, for every family and any size"
-    families = ("binomial", "ordinal")
+    families: ClassVar[tuple[str, ...]] = ("binomial", "ordinal")
     states_pairs = False
 
     def _latent(self) -> Array:
