@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := generators estimators experiments results
 
-.PHONY: reproduce setup test lint test-install test-oldest test-slow test-cluster bench docs
+.PHONY: reproduce setup test lint test-install test-oldest test-slow test-cluster test-r r-packages bench docs
 
 reproduce: .venv/installed
 	$(BIN)/geesim reproduce $(STUDIES) --out runs/published
@@ -41,9 +41,15 @@ test-cluster: .venv/installed-dev
 	command -v slurmctld >/dev/null || (apt-get update && apt-get install -y --no-install-recommends slurm-wlm munge)
 	$(BIN)/pytest tests/slow/check_slurm.py
 
-bench: .venv/installed-dev
-	Rscript -e 'library(gee); library(geepack)' 2>/dev/null || \
-		(apt-get update && apt-get install -y --no-install-recommends r-cran-gee r-cran-geepack)
+# Installs R and its packages from Debian if any is missing, which needs root.
+r-packages:
+	Rscript -e 'library(gee); library(geepack); library(lme4); library(mice)' >/dev/null 2>&1 || \
+		(apt-get update && apt-get install -y --no-install-recommends r-cran-gee r-cran-geepack r-cran-lme4 r-cran-mice)
+
+test-r: .venv/installed-dev r-packages
+	$(BIN)/pytest tests/experiments/test_r_plugins.py
+
+bench: .venv/installed-dev r-packages
 	$(BIN)/python benchmarks/run.py $(PARTS)
 
 # Copies the reproduced tables, the picture and the schema into docs/.

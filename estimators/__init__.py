@@ -11,14 +11,19 @@ from geesim.estimators.method import Method
 from geesim.estimators.methods import (
     alr,
     cluster_means,
+    dr_gee,
     efficient,
     gee,
     gee2,
+    glmm,
     lipsitz,
+    mi_gee,
     orth,
     pairwise_likelihood,
     prentice,
+    qif,
     transition,
+    wgee,
 )
 from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import MethodSettings
@@ -39,8 +44,10 @@ Registry = Mapping[str, type[Fitter]]
 
 METHODS: dict[str, type[Fitter]] = {
     "gee": gee.GEE,
-    "wgee": gee.WeightedGEE,
+    "wgee": wgee.WeightedGEE,
     "efficient": efficient.Efficient,
+    "mi-gee": mi_gee.MultipleImputation,
+    "dr-gee": dr_gee.DoublyRobust,
     "prentice": prentice.Prentice,
     "maee": prentice.MAEE,
     "lipsitz": lipsitz.Lipsitz,
@@ -49,6 +56,8 @@ METHODS: dict[str, type[Fitter]] = {
     "pairwise-likelihood": pairwise_likelihood.PairwiseLikelihood,
     "gee2": gee2.GEE2,
     "transition": transition.Transition,
+    "glmm": glmm.GLMM,
+    "qif": qif.QIF,
     "cluster-means": cluster_means.ClusterMeans,
 }
 

@@ -39,8 +39,8 @@ class ChoiceSettings(GEESettings):
             _listed(self.working)
         ):
             raise ValueError("`choose` needs a list of two or more different candidates for `working` or `mean`.")
-        if self.cluster_weights:
-            raise ValueError("the criteria are not defined with `cluster_weights`; remove one of them.")
+        if self.cluster_weights or self.penalty:
+            raise ValueError("the criteria are not defined with `cluster_weights` or `penalty`; remove one of them.")
         if len(_listed(self.mean)) > 1 and self.choose not in ("qic", "qicu"):
             raise ValueError(f"'{self.choose}' does not compare means; use 'qic' or 'qicu'.")
         if len(_listed(self.working)) > 1 and self.choose == "qicu":
@@ -155,7 +155,26 @@ class Choice(Fitter):
         """Those of the largest candidate that is right, in which the terms that it lacks are 0."""
         ordered = sorted(self.candidates.values(), key=lambda candidate: -candidate.p)
         right = next(filter(None, (Fitter.truths(candidate, law) for candidate in ordered)), None)
-        return {name: right.get(name, 0.0) for name in self.parameters} if right else {}
+        return {name: right.get(name, 0.0) for name in self.parameters if name not in self._ambiguous} if right else {}
+
+    @cached_property
+    def _ambiguous(self) -> set[str]:
+        """The parameters whose meaning depends on the candidate, as with `visit` in one and `C(visit)` in another.
+
+        Their columns are linearly dependent, once those of all the candidates stand together.
+        """
+        formulas = [candidate.mean.formula for candidate in self.candidates.values()]
+        rows = self.layout.rows({name for formula in formulas for name in formula.variables} | {"visit"})
+        columns = {
+            name: np.broadcast_to(column.ravel(), len(rows["visit"]))
+            for formula in formulas
+            for name, column in zip(formula.names, np.moveaxis(formula.design(rows)[0], -1, 0), strict=True)
+        }
+        X = np.column_stack(list(columns.values()))
+        _, sizes, directions = np.linalg.svd(np.linalg.qr(X / np.linalg.norm(X, axis=0), mode="r"))
+        idle = np.abs(directions[(sizes > 1e-11).sum() :]).max(axis=0, initial=0) > 1e-7
+        found = {name for name, own in zip(columns, idle, strict=True) if own}
+        return found | set(self.mean.names[: self.mean.cuts] if "Intercept" in found else ())
 
     def criteria(self, batch: Batch) -> list[Criteria]:
         covariances = tuple(dict.fromkeys(["robust", *self.options.covariance]))

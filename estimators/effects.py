@@ -35,7 +35,7 @@ class Effect:
         choose("scale", scale, SCALES)
         choose("covariate of the mean", covariate, mean.formula.variables)
         if fitter.given(fitter.options) == BY_CLUSTER:
-            raise InputError("an averaged effect counts members alike, and cluster weights count clusters alike.")
+            raise InputError("an averaged effect counts members alike, and this estimator counts clusters alike.")
         if not fitter.has_one_mean:
             raise InputError(
                 "an averaged effect needs one model for the mean, and this estimator chooses among several."

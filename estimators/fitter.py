@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 
+from geesim.core.analysed import REPAIRS
 from geesim.core.arithmetic import evaluate
 from geesim.core.arrays import Array
 from geesim.core.batch import WEIGHT, Batch, Layout
@@ -141,11 +142,10 @@ class Fitter:
 
     def check(self) -> None:
         """Refuse whatever this estimator cannot do with these options and data."""
-        name, family = self.options.method, self.options.family or self.layout.family
-        if family not in self.families:
-            raise InputError(
-                f"the method '{name}' is for {' and '.join(self.families)} outcomes, not {family}; use 'gee'."
-            )
+        name = self.options.method
+        self.require_family(self.options.family or self.layout.family)
+        if self.layout.units and self.options.analyse in REPAIRS:
+            raise InputError(f"analyse = '{self.options.analyse}' needs one member at each visit, and so no units.")
         if WEIGHT in self.layout.names and not self.takes_case_weights:
             raise InputError(f"the method '{name}' takes neither case weights nor trials; use 'gee'.")
         for covariance in self.options.covariance:
@@ -161,6 +161,11 @@ class Fitter:
         _ = self.mean
         with located("df"):
             self._check_degrees()
+
+    def require_family(self, family: str) -> None:
+        if family not in self.families:
+            offered = " and ".join(filter(None, [", ".join(self.families[:-1]), self.families[-1]]))
+            raise InputError(f"the method '{self.options.method}' is for {offered} outcomes, not {family}; use 'gee'.")
 
     def _check_degrees(self) -> None:
         rule, K = self.options.df, self.layout.clusters or 2

@@ -1,6 +1,6 @@
 """Estimating equations: collapse the data, start, solve, and estimate the covariance."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, Generic, TypeVar
@@ -16,6 +16,7 @@ from geesim.core.formulas.terms import read
 from geesim.core.status import Status, first_failure
 from geesim.estimators.collapsed import affordable
 from geesim.estimators.collapsed.clusters import Clusters
+from geesim.estimators.dropout.missed import MissedModel
 from geesim.estimators.dropout.model import DropoutFit, DropoutModel
 from geesim.estimators.dropout.risk_sets import without_gaps
 from geesim.estimators.equations.degrees import RULES
@@ -164,7 +165,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
         return ("max_weight",) if self.options.weighting else ()
 
     @cached_property
-    def dropout(self) -> DropoutModel | None:
+    def dropout(self) -> DropoutModel | MissedModel | None:
         if (weighting := self.options.weighting) is None:
             return None
         cells = self.variables if weighting.model == "saturated" else ()
@@ -268,7 +269,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
             self.conditioning,
             self.p,
             self.scale(final.by_products, self.stated_dispersion),
-            inputs.dropout.allow_for_estimation if inputs.dropout else None,
+            self.allowance(inputs),
             inputs.batch.exact,
         )
         matrices = dict.fromkeys(part for name in inputs.covariances for part in AVERAGED.get(name, [name]))
@@ -301,6 +302,10 @@ class Method(Fitter, Generic[Data, ByProducts]):
             dropout=inputs.dropout,
             by_products=final.by_products,
         )
+
+    def allowance(self, inputs: Inputs) -> Callable[[Array, Contributions], Array] | None:
+        """What changes the clusters' scores, so that their sandwich allows for the other models that were fitted."""
+        return inputs.dropout.allow_for_estimation if inputs.dropout else None
 
     def sandwich_bread(self, bread: Array) -> Array:
         return bread

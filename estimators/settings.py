@@ -36,6 +36,9 @@ class MethodSettings(Settings):
     df: Degrees | None = None
     """Degrees of freedom: a number, an expression in K and p, "normal", or a rule that estimates them."""
 
+    analyse: Literal["observed", "complete", "completers", "locf"] = "observed"
+    """The data: as observed, before anything went missing, only the completers', or the last one carried forward."""
+
     @field_validator("covariance", mode="before")
     @classmethod
     def _as_list(cls, value: Any) -> Any:

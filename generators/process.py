@@ -11,20 +11,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from geesim.core.arrays import Array, distinct, expand
+from geesim.core.arrays import Array, distinct
 from geesim.core.batch import Layout, Panel, long_form
 from geesim.core.errors import InputError, located
-from geesim.core.formulas.functions import LEARNT
-from geesim.core.formulas.terms import read
 from geesim.core.pairs import PairMoments
+from geesim.generators.chunks import concatenate, equally_wide
 from geesim.generators.clipping import Clipping
-from geesim.generators.design import Design, Rows, design_of
-from geesim.generators.design.population import Population
+from geesim.generators.design import Rows, design_of
 from geesim.generators.feasibility import feasible_law
 from geesim.generators.laws.conditional_linear import ConditionalLinear
 from geesim.generators.laws.custom import Custom
 from geesim.generators.laws.exchangeable import Exchangeable
 from geesim.generators.laws.law import LARGEST_TABLE, Law, sequences
+from geesim.generators.layout import layout_of, require_stated_constants
 from geesim.generators.missingness import Hazard
 from geesim.generators.outcome import Outcome
 from geesim.generators.records import Records, count_records, list_records
@@ -49,7 +48,7 @@ class Process:
 
     def __init__(self, settings: DataSettings, function: Callable[..., Any] | None = None) -> None:
         self.settings = settings
-        _require_stated_constants(settings)
+        require_stated_constants(settings)
         with located("design"):
             self.design = design = design_of(settings.design)
         self.layout, reference = layout_of(design, settings, lambda: self.population), design.reference
@@ -95,6 +94,11 @@ class Process:
         categories = {name: levels for name, levels in self.layout.categories.items() if name not in hidden}
         return replace(self.layout, panels=(panel,), categories=categories)
 
+    @cached_property
+    def visible_complete(self) -> Layout:
+        """The same before anything has gone missing."""
+        return replace(self.visible, balanced=not (self.design.unequal or self.design.units))
+
     @property
     def records_held(self) -> int:
         """The records in a drawn panel."""
@@ -106,7 +110,7 @@ class Process:
         complete = self._all_sequences(self.law.table() if self.law.closed_form else None)
         return list_records(complete, self.design.patterns.stratum, self.levels, self.dropout, self.missed)
 
-    def expected(self) -> tuple[Panel, Array]:
+    def expected(self, *, complete: bool = False) -> tuple[Panel, Array]:
         """The records with their expected counts, and the stratum of each."""
         if isinstance(self.law, Custom):
             raise InputError("a plug-in generator has no joint law that geesim can list")
@@ -126,11 +130,12 @@ class Process:
             raise InputError(f"the design has more than {MOST_RECORDS:,} distinct records")
         records = self.records
         if not self.law.closed_form:
-            complete = self._all_sequences(self.law.table())
-            records = list_records(complete, self.design.patterns.stratum, self.levels, self.dropout, self.missed)
-        return replace(
-            records.panel, counts=records.panel.counts * self.design.totals[records.stratum]
-        ), records.stratum
+            table = self._all_sequences(self.law.table())
+            records = list_records(table, self.design.patterns.stratum, self.levels, self.dropout, self.missed)
+        panel, stratum = records.panel, records.stratum
+        if complete:
+            panel, stratum = records.completions.panel, stratum[records.completions.record]
+        return replace(panel, counts=panel.counts * self.design.totals[stratum]), stratum
 
     def expected_totals(self) -> tuple[Panel, Array] | None:
         """The same with one record for each total, its events first, when members are exchangeable and all are seen."""
@@ -149,17 +154,21 @@ class Process:
         panel = Panel(patterns.rows.covariates, patterns.rows.planned, pattern[None], y[None], counts[None])
         return panel, patterns.stratum[pattern]
 
-    def draw(self, seed: int, start: int, stop: int) -> tuple[Panel, Array]:
-        """Replicates `start` to `stop` - 1, and for each whether its covariates allowed no law."""
+    def draw(self, seed: int, start: int, stop: int, *, complete: bool = False) -> tuple[Panel, Array]:
+        """Replicates `start` to `stop` - 1, and for each whether its covariates allowed no law.
+
+        With `complete` they are the same replicates, cluster for cluster, before anything went missing.
+        """
         chunks = range(start // self.chunk, -(-stop // self.chunk))
-        parts = [self._draw_chunk(self._stream(seed, 0, chunk)) for chunk in chunks]
+        parts = [self._draw_chunk(self.stream(seed, 0, chunk), whole=complete) for chunk in chunks]
         wanted = slice(start - chunks[0] * self.chunk, stop - chunks[0] * self.chunk)
         if self.design.units and not self.design.patterns:
-            parts = _equally_wide(parts)
-        drawn = {name: _concatenate([part[name] for part in parts], self.chunk, wanted) for name in parts[0]}
+            parts = equally_wide(parts)
+        drawn = {name: concatenate([part[name] for part in parts], self.chunk, wanted) for name in parts[0]}
         infeasible = drawn.pop("infeasible", np.zeros(stop - start, bool))
         if self.counted:
-            return replace(self.records.panel, counts=drawn["counts"].astype(float)), infeasible
+            listed = self.records.completions.panel if complete else self.records.panel
+            return replace(listed, counts=drawn["counts"].astype(float)), infeasible
         fixed, ones = self._fixed_rows, np.ones((1, self.design.clusters))
         covariates = {name: drawn.get(f"covariate {name}", values) for name, values in fixed.covariates.items()}
         pattern = drawn.get("pattern", self._fixed_pattern)
@@ -175,7 +184,7 @@ class Process:
         counts = panel.counts[r % len(panel.counts)].astype(int)
         record = np.repeat(np.arange(len(counts)), counts)
         if self.counted:
-            self._stream(seed, 1, start + r).shuffle(record)
+            self.stream(seed, 1, start + r).shuffle(record)
         pattern = record if panel.pattern is None else panel.pattern[r % len(panel.pattern), record]
 
         def of_clusters(values: Array) -> Array:
@@ -287,9 +296,10 @@ class Process:
         )
         return Process(DataSettings(design=design, outcome=self.settings.outcome), self.outcome.function)._pilots
 
-    def _stream(self, seed: int, purpose: int, number: int) -> np.random.Generator:
+    def stream(self, seed: int, purpose: int, *numbers: int) -> np.random.Generator:
+        """The purposes are 0 for a chunk's data, 1 for the order of a replicate's rows, and 2 for an estimator."""
         return np.random.Generator(
-            np.random.PCG64(np.random.SeedSequence([seed, self._key], spawn_key=(purpose, number)))
+            np.random.PCG64(np.random.SeedSequence([seed, self._key], spawn_key=(purpose, *numbers)))
         )
 
     def _as_outcome(self, indicators_on: Array) -> Array:
@@ -331,23 +341,29 @@ class Process:
             complete = replace(complete, pattern=pattern + digits @ 2 ** np.arange(len(auxiliary))[::-1])
         return complete, law.invalid[index].any(axis=1)
 
-    def _draw_chunk(self, rng: np.random.Generator) -> dict[str, Array]:
+    def _draw_chunk(self, rng: np.random.Generator, *, whole: bool) -> dict[str, Array]:
         """The arrays that differ from replicate to replicate."""
         design = self.design
         if self.multinomial:
             draw = self.records.shared_uniforms if self.settings.outcome.shared_uniforms else self.records.multinomial
-            return {"counts": draw(rng, design.totals, self.chunk)}
+            counts = draw(rng, design.totals, self.chunk)
+            return {"counts": self.records.completions.draw(rng, counts) if whole else counts}
         complete, infeasible = self._draw_complete(rng, design.stratum, self.chunk)
         drawn = {"infeasible": infeasible}
         planned = present = complete.by_record(complete.planned)
         if self.dropout:
-            drawn["stay"] = self.dropout.stay(complete)
-            present = planned & self.dropout.draw(rng, drawn["stay"], complete)
+            present = planned & self.dropout.draw(rng, stay := self.dropout.stay(complete), complete)
+            drawn |= {} if whole else {"stay": stay}
         seen = present & self.missed.draw(rng, self.missed.stay(complete), complete) if self.missed else present
         if self.counted:
             assert complete.pattern is not None
             leaves = np.where((present != planned).any(axis=2), present.sum(axis=2), -1) if self.records.hides else -1
-            return {"counts": self.records.tally(self.records.encode(complete.pattern, complete.y, seen, leaves))}
+            codes = self.records.encode(complete.pattern, complete.y, seen, leaves)
+            if whole:
+                hidden = self.records.encode(complete.pattern, complete.y, planned, -1)
+                return {"counts": self.records.completions.tally(np.searchsorted(self.records.codes, codes), hidden)}
+            return {"counts": self.records.tally(codes)}
+        seen = planned if whole else seen
         drawn["y"] = complete.y if seen.all() else np.where(seen, complete.y, np.nan)
         if complete.pattern is not None:
             return drawn if self._fixed_pattern is not None else drawn | {"pattern": complete.pattern}
@@ -368,68 +384,6 @@ class Process:
     def _fixed_pattern(self) -> Array | None:
         patterns = self.design.patterns
         return self.design.stratum[None] if patterns and len(patterns.stratum) == len(self.design.totals) else None
-
-
-def layout_of(design: Design, settings: DataSettings, population: Callable[[], Panel]) -> Layout:
-    """What formulas know of a scenario's data. `population` is called only if one needs the outcomes' distribution."""
-    reference, cutpoints = design.reference, settings.outcome.cutpoints
-    empty = np.zeros((1, reference.shape[1], design.size))
-    panel = Panel(reference.covariates, reference.planned, None, empty, np.ones(empty.shape[:2]))
-    family, levels = settings.outcome.family_name, len(cutpoints) + 1 if cutpoints else 2
-    sampler = Population(design, population)
-    listed = {name: design.levels_of(name) for name, own in design.covariates.items() if own.levels}
-    ends = {name: (levels[0], levels[levels != levels[0]][-1]) for name, levels in listed.items() if np.ptp(levels)}
-    return Layout(
-        (panel,), design.categories, family, levels, design.continuous, sampler=sampler, units=design.units, ends=ends
-    )
-
-
-def _require_stated_constants(settings: DataSettings) -> None:
-    """A true model's coefficients mean little beside knots and scales that are not written down.
-
-    The exception is center() in the mean, whose constant is the covariate's expectation.
-    """
-    outcome = settings.outcome
-    tables = {"outcome.log_odds_ratio": outcome.log_odds_ratio, "dropout": settings.dropout, "missed": settings.missed}
-    formulas = {
-        "outcome.mean": outcome.formula,
-        "outcome.correlation": outcome.correlation and outcome.correlation.model,
-    }
-    for key, text in (formulas | {key: table.model for key, table in tables.items() if table}).items():
-        with located(key):
-            for name in read(
-                text or "1", over_pairs=key in ("outcome.log_odds_ratio", "outcome.correlation")
-            ).functions:
-                if name in LEARNT and (key, name) != ("outcome.mean", "center"):
-                    raise InputError(
-                        f"in the generating formula '{text}', {name}() would take its constants from the data; "
-                        "write them out, as in I((x - 50) / 10)."
-                    )
-
-
-def _concatenate(chunks: list[Array], length: int, wanted: slice) -> Array:
-    """The `wanted` replicates of chunks of this `length`. An array that all replicates share stays shared."""
-    if length > 1 and chunks[0].ndim > 2 and all(len(own) == 1 and np.array_equal(own, chunks[0]) for own in chunks):
-        return chunks[0]
-    shape = np.broadcast_shapes(*(chunk.shape[1:] for chunk in chunks))
-    chunks = [expand(chunk, (length, *shape)) for chunk in chunks]
-    return (chunks[0] if len(chunks) == 1 else np.concatenate(chunks))[wanted]
-
-
-def _equally_wide(parts: list[dict[str, Array]]) -> list[dict[str, Array]]:
-    """Chunks, with as many places in each cluster as the widest has."""
-    width = max(part["y"].shape[2] for part in parts)
-    empty = {"y": np.nan, "planned": False}
-
-    def widened(name: str, values: Array, own: int) -> Array:
-        if values.ndim < 3 or own == width or (values.shape[2] == 1 and name not in empty):
-            return values
-        padding = [(0, 0), (0, 0), (0, width - own)]
-        return (
-            np.pad(values, padding, constant_values=empty[name]) if name in empty else np.pad(values, padding, "edge")
-        )
-
-    return [{name: widened(name, values, part["y"].shape[2]) for name, values in part.items()} for part in parts]
 
 
 def _canonical(value: Any) -> Any:

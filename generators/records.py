@@ -1,6 +1,7 @@
 """Every record that a design can produce. With their probabilities, a data set is one multinomial draw."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -11,11 +12,47 @@ from geesim.generators.missingness import Hazard, every_absence
 
 
 @dataclass(frozen=True)
+class Completions:
+    """Each record with each complete sequence that may lie behind it, in order of the `record` (P,).
+
+    The panel's `counts` are their probabilities. `sequence` (P,) holds the codes of the complete sequences.
+    """
+
+    panel: Panel
+    record: Array
+    sequence: Array
+
+    def draw(self, rng: np.random.Generator, counts: Array) -> Array:
+        """Their counts (R, P), given those of the records (R, N). This is the law of what a multinomial draw hides."""
+        chances = np.split(self.panel.counts[0], np.flatnonzero(np.diff(self.record)) + 1)
+        return np.hstack(
+            [
+                rng.multinomial(n, p / p.sum()) if len(p) > 1 and n.any() else np.tile(n[:, None], len(p))
+                for n, p in zip(counts.T, chances, strict=True)
+            ]
+        )
+
+    def tally(self, record: Array, sequence: Array) -> Array:
+        """Their counts (R, P), from each cluster's record and the code of its complete sequence (R, K)."""
+        codes = np.unique(self.sequence)
+        keys, own = (
+            r * len(codes) + np.searchsorted(codes, s) for r, s in ((self.record, self.sequence), (record, sequence))
+        )
+        return _tally(keys, own)
+
+
+def _tally(codes: Array, drawn: Array) -> Array:
+    index = np.searchsorted(codes, drawn) + len(codes) * np.arange(len(drawn))[:, None]
+    return np.bincount(index.ravel(), minlength=len(drawn) * len(codes)).reshape(len(drawn), -1)
+
+
+@dataclass(frozen=True)
 class Records:
     """A panel of N distinct records, in order of their `codes` and so of their `stratum` (N,).
 
     The panel's `counts` are the probabilities of the records within their strata. A record also holds the hidden
-    outcome at the visit of leaving when dropout depends on it, so that its true weight is known.
+    outcome at the visit of leaving when dropout depends on it, so that its true weight is known. Each of the `ways`
+    is a record, a row of the `complete` sequences that gives it, and the probability of both.
     """
 
     panel: Panel
@@ -23,6 +60,22 @@ class Records:
     codes: Array
     base: int
     hides: bool
+    complete: Panel
+    ways: tuple[Array, ...] = ()
+
+    @cached_property
+    def completions(self) -> Completions:
+        (record, source, chances), complete = self.ways, self.complete
+        assert complete.pattern is not None
+        planned = np.broadcast_to(complete.by_record(complete.planned), complete.y.shape)[0]
+        codes = self.encode(complete.pattern[0], complete.y[0], planned, -1)
+        keys = record * len(codes) + np.unique(codes, return_inverse=True)[1][source]
+        _, first, index = np.unique(keys, return_index=True, return_inverse=True)
+        rows, counts = source[first], np.bincount(index, chances)[None]
+        y = np.where(planned, complete.y, np.nan)[:, rows]
+        return Completions(
+            replace(complete, pattern=complete.pattern[:, rows], y=y, counts=counts), record[first], codes[rows]
+        )
 
     def encode(self, pattern: Array, y: Array, seen: Array, leaves: Array | int) -> Array:
         """One number for each record: its digits are the pattern and the outcomes, with 0 for a missing one."""
@@ -34,8 +87,7 @@ class Records:
 
     def tally(self, codes: Array) -> Array:
         """The counts (R, N) of the records with these codes (R, K)."""
-        index = np.searchsorted(self.codes, codes) + len(self.codes) * np.arange(len(codes))[:, None]
-        return np.bincount(index.ravel(), minlength=len(codes) * len(self.codes)).reshape(len(codes), -1)
+        return _tally(self.codes, codes)
 
     def multinomial(self, rng: np.random.Generator, totals: Array, replicates: int) -> Array:
         chances = [self.panel.counts[0, self.stratum == s] for s in range(len(totals))]
@@ -65,7 +117,7 @@ def list_records(
     assert complete.pattern is not None
     planned = np.broadcast_to(complete.by_record(complete.planned), complete.y.shape)
     stay, attend = (hazard.stay(complete) if hazard else None for hazard in (dropout, missed))
-    coder = Records(complete, stratum, stratum, 2 * (levels + 2), bool(dropout and dropout.nonignorable))
+    coder = Records(complete, stratum, stratum, 2 * (levels + 2), bool(dropout and dropout.nonignorable), complete)
     size = planned.sum(axis=2)
     parts = []
     for absence in every_absence(stay, attend, planned):
@@ -76,7 +128,7 @@ def list_records(
         parts.append((codes, source, seen, (complete.counts * absence.probability)[0, source]))
     codes, source, seen, chances = (np.concatenate(part) for part in zip(*parts, strict=True))
     codes, first, index = np.unique(codes, return_index=True, return_inverse=True)
-    source = source[first]
+    ways, source = (index, source, chances), source[first]
     panel = replace(
         complete,
         pattern=complete.pattern[:, source],
@@ -84,4 +136,4 @@ def list_records(
         counts=np.bincount(index, chances)[None],
         stay=None if stay is None else stay[:, source],
     )
-    return replace(coder, panel=panel, stratum=stratum[complete.pattern[0, source]], codes=codes)
+    return replace(coder, panel=panel, stratum=stratum[complete.pattern[0, source]], codes=codes, ways=ways)

@@ -3,7 +3,6 @@
 import contextlib
 from typing import Annotated, Any, Literal, Self
 
-import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from geesim.core.arithmetic import evaluate

@@ -121,8 +121,10 @@ class Truths:
             found["marginal" if stated == "conditional" else "conditional"] = other
         return dict(sorted(found.items()))
 
-    def intercept_sd(self) -> float:
-        return (self.outcome.settings.random or {}).get("cluster", 0.0)
+    def standard_deviations(self) -> dict[str, float]:
+        settings = self.outcome.settings
+        normal = {"residual_sd": math.sqrt(settings.dispersion or 1.0)} if settings.family_name == "gaussian" else {}
+        return {"sd": (settings.random or {}).get("cluster", 0.0)} | normal
 
     def average(self, covariate: str, level: float) -> float | None:
         design, outcome = self.process.design, self.outcome

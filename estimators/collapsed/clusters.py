@@ -67,6 +67,11 @@ class Clusters:
     def record_members(self) -> Array:
         return self.grouping.spread(self.members)
 
+    @cached_property
+    def occupied(self) -> Array:
+        """(R,), the clusters that have a member."""
+        return (self.counts * self.grouping.spread(self.members @ np.ones(self.members.shape[2]) > 0)).sum(axis=1)
+
     @property
     def record_seen(self) -> Array:
         return self.record_members if self.weights is None else self.record_members * self.weights

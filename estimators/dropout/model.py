@@ -83,13 +83,31 @@ class DropoutFit:
             return u - self.scores @ linalg.solve(weighted @ self.scores, weighted @ u, 1e-10)[0]
         # The fit is no maximum likelihood, so the derivative of u in the coefficients is taken directly.
         (term,) = contributions.terms
-        by_visit = term.clusters.grouping.spread(term.W) * term.record_residual()[..., None]
-        onwards = np.cumsum(by_visit[:, :, ::-1], axis=2)[:, :, ::-1]
+        return u + self.through_weights(term.by_member())
+
+    def through_weights(self, by_visit: Array) -> Array:
+        """(R, N, p), what each record adds through the fitted weights to the sum of the terms `by_visit` (R, N, T, p).
+
+        Each term is a multiple of its visit's weight.
+        """
+        if not self.designs:
+            return np.zeros(1)
+        counts, onwards = self.panel.counts, np.cumsum(by_visit[:, :, ::-1], axis=2)[:, :, ::-1]
+        rows = [_of_records(risk, X) for risk, X in zip(self.sets, self.designs, strict=True)]
         derivative = sum(
-            outer_sum(onwards[:, :, risk.t] * (self.stay[..., risk.t, None] - 1), _of_records(risk, X), counts)
-            for risk, X in zip(self.sets, self.designs, strict=True)
+            outer_sum(onwards[:, :, risk.t] * (self.stay[..., risk.t, None] - 1), X, counts)
+            for risk, X in zip(self.sets, rows, strict=True)
         )
-        return u + self.influence() @ transpose(np.asarray(derivative))
+        if self.influence:
+            return self.influence() @ transpose(np.asarray(derivative))
+        cells = zip(self.sets, self.designs, self.cell_stay, strict=True)
+        information = sum(outer_sum(X, X, risk.trials * stay * (1 - stay)) for risk, X, stay in cells)
+        return self.scores @ linalg.solve(np.asarray(information), transpose(np.asarray(derivative)), 1e-10)[0]
+
+    @property
+    def modelled_rows(self) -> Array:
+        """The rows of the design that the first replicate's model was fitted to."""
+        return np.concatenate([X[0, risk.trials[0] != 0] for risk, X in zip(self.sets, self.designs, strict=True)])
 
 
 def _unless_certain(X: Array, stay: Array) -> Array:

@@ -33,6 +33,11 @@ class Term:
     row: int = 0
     column: int = 0
 
+    def by_member(self) -> Array:
+        """(R, N, C, k): what each class of members adds to its record's estimating function."""
+        each = self.clusters.grouping.spread(self.W) * self.record_residual()[..., None]
+        return each.reshape(*each.shape[:2], self.seen.shape[2], -1, each.shape[3]).sum(axis=3)
+
     @property
     def rows(self) -> slice:
         return slice(self.row, self.row + self.W.shape[3])

@@ -12,7 +12,7 @@ from geesim.core.batch import Batch, Panel
 from geesim.core.errors import InputError
 from geesim.core.families import FAMILIES
 from geesim.core.status import Status, first_failure, flag
-from geesim.core.truth import Meaning, Truth
+from geesim.core.truth import BY_CLUSTER, Meaning, Truth
 from geesim.estimators.equations.sandwich import outer_sum
 from geesim.estimators.fitter import Fitter
 from geesim.estimators.result import BatchResult
@@ -41,9 +41,13 @@ class ClusterMeans(Fitter):
     options: ClusterMeansSettings
 
     @classmethod
+    def given(cls, options: Any) -> str:
+        return BY_CLUSTER
+
+    @classmethod
     def meaning(cls, options: Any) -> Meaning:
         meaning = super().meaning(options)
-        return replace(meaning, scale=f"{meaning.scale} of cluster means")
+        return replace(meaning, scale=f"{options.link} of cluster means")
 
     def check(self) -> None:
         super().check()

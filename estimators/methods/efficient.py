@@ -24,7 +24,7 @@ from geesim.estimators.dropout.risk_sets import along_visits, as_planned
 from geesim.estimators.equations.solver import Root
 from geesim.estimators.fitter import Needs
 from geesim.estimators.method import Evaluation, Inputs, Method, Solution
-from geesim.estimators.methods.gee import WeightedGEE, WeightedSettings
+from geesim.estimators.methods.wgee import WeightedGEE, WeightedSettings
 from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import EquationSettings, Weighting
 from geesim.estimators.working import inverse

@@ -1,4 +1,4 @@
-"""Generalized estimating equations, unweighted and weighted for dropout."""
+"""Generalized estimating equations with a working correlation."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,21 +12,21 @@ from geesim.core.arrays import Array
 from geesim.core.batch import Batch
 from geesim.core.errors import InputError
 from geesim.core.formulas.terms import read
-from geesim.core.settings import Number
 from geesim.core.status import Status, first_failure
 from geesim.core.truth import BY_CLUSTER, Meaning, Truth
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.dropout.model import DropoutFit
+from geesim.estimators.equations.penalty import penalised
 from geesim.estimators.equations.pooled import POOLED, pooled_sandwich
-from geesim.estimators.equations.solver import Root, solve
+from geesim.estimators.equations.solver import Problem, Root, solve
 from geesim.estimators.equations.start import independence
 from geesim.estimators.equations.terms import Equations
 from geesim.estimators.equations.variances import Variances
-from geesim.estimators.fitter import Needs
+from geesim.estimators.fitter import Fitter, Needs
 from geesim.estimators.mean import Margins, average_weight
 from geesim.estimators.method import Evaluation, Inputs, Method, Solution
 from geesim.estimators.result import BatchResult
-from geesim.estimators.settings import Dispersion, Weighting, Weights
+from geesim.estimators.settings import Dispersion
 from geesim.estimators.working.exchangeable_sums import exchangeable_equations
 from geesim.estimators.working.moments import residual_products
 from geesim.estimators.working.over_pairs import OverPairs
@@ -40,12 +40,18 @@ SHRINKAGES = (0.9, 0.7, 0.4)
 class Working:
     """The clusters, and the replicates (R,) whose ordinal blocks are `rescaled` to each cluster's own margins.
 
-    In those replicates the blocks between visits are also multiplied by `shrinkage` (R,).
+    In those replicates the blocks between visits are also multiplied by `shrinkage` (R,). `held` is another fit's
+    dispersion, working correlation and status, which then take the place of this one's own.
     """
 
     clusters: Sequence[Clusters]
     rescaled: Array
     shrinkage: Array
+    held: tuple[Array, Array, Array] | None = None
+
+    def holding(self, fit: Solution["Moments"]) -> "Working":
+        found, rescaled = fit.by_products, self.rescaled | (fit.diagnostics.get("rescaled", 0) == 1)
+        return Working(self.clusters, rescaled, found.shrinkage.copy(), (found.dispersion, found.alpha, fit.status))
 
 
 @dataclass(frozen=True)
@@ -131,6 +137,10 @@ class WorkingEquations(Method[Working, Moments]):
         return self.structure.names if self.layout.levels == 2 else ()
 
     @property
+    def is_penalised(self) -> bool:
+        return False
+
+    @property
     def blockwise(self) -> bool:
         return self.layout.levels > 2 and self.working.working != "independence"
 
@@ -164,6 +174,8 @@ class WorkingEquations(Method[Working, Moments]):
         p = 0 if inputs.batch.exact else free - self.mean.cuts
         if self.mean.ordinal:  # it has no dispersion, but case weights scale its residuals
             dispersion = np.full_like(products.squares, average_weight([margin.clusters for margin in margins]))
+        elif self.is_penalised:
+            dispersion = np.ones_like(products.squares)
         else:
             dispersion = products.squares / (products.observations - p)
         return dispersion, *self.structure.estimate(margins, products, dispersion, p)
@@ -175,7 +187,7 @@ class WorkingEquations(Method[Working, Moments]):
 
     def evaluate(self, theta: Array, data: Working, inputs: Inputs) -> Evaluation[Moments]:
         margins = [self.mean.margins(theta, part) for part in data.clusters]
-        dispersion, alpha, status = self.moments(margins, inputs)
+        dispersion, alpha, status = data.held or self.moments(margins, inputs)
         solved = [self._weights(alpha, margin, margins, data) for margin in margins]
         return Evaluation(
             [[margin.term(W)] for margin, (W, _) in zip(margins, solved, strict=True)],
@@ -201,7 +213,7 @@ class WorkingEquations(Method[Working, Moments]):
         if not isinstance(self.structure, Exchangeable) or self.layout.levels > 2:
             return super().equations(theta, data, inputs)
         margins = [self.mean.margins(theta, part) for part in data.clusters]
-        _, alpha, status = self.moments(margins, inputs)
+        _, alpha, status = data.held or self.moments(margins, inputs)
         sums = exchangeable_equations(margins, np.nan_to_num(alpha.ravel()))
         return replace(sums, status=first_failure(status, sums.status))
 
@@ -214,7 +226,7 @@ class WorkingEquations(Method[Working, Moments]):
         """
 
         def attempt(origin: Root, *, rescaled: bool, shrinkage: float = 1.0) -> Root:
-            working = Working(data.clusters, np.full(len(failed), rescaled), np.full(len(failed), shrinkage))
+            working = replace(data, rescaled=np.full(len(failed), rescaled), shrinkage=np.full(len(failed), shrinkage))
             begin = replace(origin, status=np.where(failed, origin.status, -1))
             return solve(self.problem(working, inputs, size), begin, inputs.tolerance)
 
@@ -271,11 +283,15 @@ class GEESettings(WorkingSettings):
     """The scale in `model` errors and QIC; by default Pearson's estimate for a normal or gamma outcome, and else 1."""
     cluster_weights: Literal["inverse-size"] | None = None
     """Let each cluster count alike, whatever its size."""
+    penalty: Literal["firth"] | None = None
+    """Keep the estimates finite where a covariate separates binary outcomes. The dispersion is then 1."""
 
     @model_validator(mode="after")
     def _independent(self) -> Self:
         if self.cluster_weights and (self.working != "independence" or self.association):
             raise ValueError("`cluster_weights` makes clusters count alike only under independence; remove `working`.")
+        if self.penalty and self.dispersion not in (None, 1):
+            raise ValueError("the penalty fixes the dispersion at 1; remove `dispersion`.")
         return self
 
 
@@ -292,6 +308,46 @@ class GEE(WorkingEquations):
         if basis is not None:
             return super().fit(batch, basis, covariances=covariances)
         return self.shared_fit(batch, tuple(self.options.covariance if covariances is None else covariances))
+
+    def check(self) -> None:
+        super().check()
+        if self.is_penalised and (self.mean.family.name, self.mean.link.name) != ("binomial", "logit"):
+            raise InputError("Firth's penalty is for a binary outcome with the logit link; remove `penalty`.")
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.options.penalty is not None
+
+    @property
+    def has_score_tests(self) -> bool:  # type: ignore[override]
+        return not self.is_penalised
+
+    def pearson_dispersion(self, by_products: Moments) -> Array | None:
+        return None if self.is_penalised else super().pearson_dispersion(by_products)
+
+    def start(self, inputs: Inputs) -> tuple[Root, Array]:
+        """With the penalty it is the penalised fit under independence, since the plain one may not exist."""
+        if not self.is_penalised or inputs.batch.exact:
+            return super().start(inputs)
+
+        def equations(beta: Array, parts: Sequence[Clusters]) -> Equations:
+            margins = [self.mean.margins(beta, part) for part in parts]
+            return penalised([own.term(own.independent) for own in margins], margins, margins[0].status)
+
+        sound = np.zeros(inputs.batch.replicates, int)
+        size = sum((part.seen.sum(axis=(1, 2)) for part in inputs.clusters), 1.0 * sound) * average_weight(
+            inputs.clusters
+        )
+        return solve(
+            Problem(equations, inputs.clusters, size), Root(np.zeros((len(sound), self.p)), sound, sound), 1e-3
+        ), size
+
+    def equations(self, theta: Array, data: Working, inputs: Inputs) -> Equations:
+        """The penalty vanishes in large samples, so a limit leaves it out."""
+        if not self.is_penalised or inputs.batch.exact:
+            return super().equations(theta, data, inputs)
+        at = self.evaluate(theta, data, inputs)
+        return penalised([term for (term,) in at.terms], at.by_products.margins, at.status)
 
     @classmethod
     def given(cls, options: Any) -> str:
@@ -322,39 +378,8 @@ class GEE(WorkingEquations):
         return self.options.dispersion
 
 
-class WeightedSettings(WorkingSettings):
-    dropout: str = ""
-    """The fitted dropout model: a formula, "saturated", or "true" for the generating probabilities."""
-    weights: Weights = "observation"
-    """One weight for each visit, or one for the whole subject."""
-    current: Number = 0.0
-    """The fixed log odds ratio of leaving for the current, unseen outcome."""
-
-    @model_validator(mode="after")
-    def _usable(self) -> Self:
-        if not self.dropout:
-            raise ValueError("the method 'wgee' needs a dropout model; add `dropout`, such as 'previous'.")
-        return self
-
-    @property
-    def weighting(self) -> Weighting:
-        return Weighting(self.dropout, self.weights, self.current)
-
-
-class WeightedGEE(WorkingEquations):
-    """Solves sum D' V^-1 Delta (y - mu) = 0 (Robins, Rotnitzky and Zhao 1995; Perin 2009, (2.3)).
-
-    With cluster weights each subject's ordinary GEE term is weighted instead (Fitzmaurice, Molenberghs and Lipsitz
-    1995). The moment estimators are weighted too, so that they estimate the correlation of the complete data.
-    """
-
-    summary = "GEE weighted by the inverse probability of being observed"
-
-    options: WeightedSettings
-
-    def check(self) -> None:
-        if self.options.current and self.options.weights == "cluster":
-            raise InputError(
-                "`current` needs observation weights: a leaver's cluster weight would need the unseen outcome."
-            )
-        super().check()
+def ordinary_gee(fitter: Fitter, **options: Any) -> GEE:
+    """Unweighted GEE with the mean and the working correlation of another estimator."""
+    shared = set(WorkingSettings.keys()) - {"method", "covariance", "df", "analyse"}
+    own = {key: value for key, value in fitter.options.plain().items() if key in shared}
+    return GEE(GEESettings.parse({"method": "gee", **own, **options}), fitter.layout)

@@ -38,7 +38,7 @@ def residual_products(margins: Sequence[Margins], reach: int) -> Products:
         np.zeros(R),
         np.zeros((R, reach, n, L, L)),
         np.zeros((R, reach, n)),
-        sum((margin.clusters.counts.sum(axis=1) for margin in margins), np.zeros(R)),
+        sum((margin.clusters.occupied for margin in margins), np.zeros(R)),
     )
     for margin in margins:
         part = margin.clusters

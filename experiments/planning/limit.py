@@ -17,6 +17,7 @@ from geesim.core.status import MEANINGS, Status
 from geesim.estimators.large_sample import large_sample
 from geesim.experiments.run.plan import make_plan
 from geesim.experiments.scenario.analysis import Analysis
+from geesim.experiments.scenario.drawn import repaired
 from geesim.experiments.scenario.scenario import Scenario, prepared
 from geesim.experiments.study.study import Study, specifications
 from geesim.generators import Process
@@ -39,7 +40,11 @@ def limits_of(analysis: Analysis, process: Process) -> dict[str, Limit]:
     if not analysis.fitter.takes_expected_counts:
         raise InputError(f"{analysis.fitter.summary} cannot be given exact probabilities")
     method = analysis.fitter.as_equations("a limit")
-    panel, strata = expected_records(process, by_totals=method.has_classes and method.width == 1)
+    if (analyse := method.options.analyse) == "observed":
+        panel, strata = expected_records(process, by_totals=method.has_classes and method.width == 1)
+    else:  # those whom a repair leaves out still count towards their stratum's total
+        panel, strata = process.expected(complete=analyse == "complete")
+        panel = replace(repaired(panel, analyse), counts=panel.counts)
     found = large_sample(method, panel, strata)
     if status := Status(found.status[0]):
         raise InputError(f"the fit to the exact probabilities ends as {status.label}: {MEANINGS[status.label]}")

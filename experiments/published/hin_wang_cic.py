@@ -11,7 +11,14 @@ class HinWangCIC(Published):
     remarks = ("For a binary outcome the printed QIC seems not to be Pan's, which is the one used here.",)
 
     def ours(self, run: Reproduction, row: Printed) -> Ours:
-        return run.measure(row["criterion"], f"chosen:{row['selected']}", "mean", outcome=row["outcome"], true_structure=row["true_structure"], n=int(row["n"]))
+        return run.measure(
+            row["criterion"],
+            f"chosen:{row['selected']}",
+            "mean",
+            outcome=row["outcome"],
+            true_structure=row["true_structure"],
+            n=int(row["n"]),
+        )
 
     def tables(self, run: Reproduction) -> list[Table]:
         title = "How often each working correlation is chosen"

@@ -23,7 +23,8 @@ from geesim.core.history import lag_names, learn_with_outcomes
 from geesim.experiments.study import plugins
 from geesim.experiments.study.settings import ScenarioSettings
 from geesim.generators.design import design_of
-from geesim.generators.process import Process, layout_of
+from geesim.generators.layout import layout_of
+from geesim.generators.process import Process
 from geesim.results.manifest import Manifest, ScenarioEntry
 
 

@@ -11,6 +11,8 @@ from geesim.experiments.study.plugins import Plugin, imported, load
 
 def same_code(old: Plugin, new: Plugin, measures: Collection[str]) -> bool:
     """`measures` names the functions that serve only the summary, which may stand in the same file."""
+    if "language" in old or "language" in new:
+        return bool(old["sources"] == new["sources"])
     if "pickle" not in old or "pickle" not in new:
         return old["sources"] == new["sources"] or _without(old, measures) == _without(new, measures)
     try:

@@ -17,6 +17,7 @@ from geesim.core.errors import InputError, RunError, StudyWarning, choose
 from geesim.experiments.run.batch_jobs import Fleet, launch
 from geesim.experiments.run.cluster_file import Jobs
 from geesim.experiments.run.roll_call import RollCall, roll_call
+from geesim.experiments.study.r_session import KEEPER
 
 # With the default number of workers, a study with less work left than this is not worth the start of a cluster.
 WORTH_A_CLUSTER = 6.0
@@ -79,6 +80,7 @@ class Workers(ExitStack):
 
     def __init__(self, placement: Placement, name: str = "geesim") -> None:
         super().__init__()
+        self.callback(KEEPER.close)  # the R process of this one's own plug-ins
         self.placement, self.name = placement, name
         self.client: Any = None
         self.patience = placement.wait if placement.wait is not None else WAIT_SECONDS

@@ -3,21 +3,20 @@
 import functools
 import hashlib
 import itertools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from geesim.core.arithmetic import evaluate
-from geesim.core.arrays import Array, select
-from geesim.core.batch import Batch, Panel
 from geesim.core.errors import InputError, choose, located
 from geesim.core.formulas import choose_name, find_name
 from geesim.core.hypotheses import rank
+from geesim.core.truth import GIVEN_INTERCEPT
 from geesim.estimators import Needs, build
 from geesim.estimators.equations.degrees import RULES
 from geesim.experiments.scenario.analysis import Analysis
+from geesim.experiments.scenario.drawn import batches
 from geesim.experiments.study import plugins
 from geesim.experiments.study.fitters import FITTERS
 from geesim.experiments.study.study import Specification
@@ -31,14 +30,6 @@ from geesim.results.manifest import EstimatorEntry, ScenarioEntry
 # shared among a FEW replicates at least, as long as the arrays stay within MEMORY numbers.
 CACHE, FEW, MEMORY = 2_000_000, 250, 8_000_000
 UNEQUAL_SIZES = 1.25  # a ratio of two groups' mean sizes that is worth a warning
-
-
-@dataclass(frozen=True)
-class Drawn:
-    """The `Source` of a batch."""
-
-    infeasible: Array
-    rows: Callable[[int], Panel]
 
 
 class Scenario:
@@ -72,14 +63,11 @@ class Scenario:
         blocks: dict[str, list[Block]] = {label: [] for label in labels}
         seed, number = self.specification.seed, self.specification.number
         for first, last in _split(start, stop, max(self.batch, self.process.chunk)):
-            with located(str(self.specification)):
-                whole, infeasible = self.process.draw(seed, first, last)
+            batch_of = batches(self.process, seed, first, last)
             for begin, end in _split(first, last, self.batch):
-                part = slice(begin - first, end - first)
-                panel = select(whole, part)
-                rows = functools.partial(self.process.rows, seed, begin, panel)
-                batch = Batch((panel,), end - begin, source=Drawn(infeasible[part], rows))
                 for label in labels:
+                    with located(str(self.specification)):
+                        batch = batch_of(begin, end, self.analyses[label].fitter.options.analyse)
                     blocks[label].append(self.analyses[label].analyse(batch, number, begin))
         return [join_blocks(own) for own in blocks.values()]
 
@@ -141,10 +129,15 @@ class Scenario:
                     f"{label} has no true value for {', '.join(unjudged)}, since the generating model is not a special "
                     f"case of its own. Bias and coverage need one; state it under [estimands], for {label} alone."
                 )
-            if analysis.truths and analysis.fitter.mean.formula.text in self._truths.approximate:
+            given = analysis.fitter.given(analysis.fitter.options)
+            if (
+                analysis.truths
+                and analysis.fitter.mean.formula.text in self._truths.approximate
+                and given != GIVEN_INTERCEPT
+            ):
                 notes.append(
                     f"The marginal model of {label} need not be exact under this law. Its true values are the limit of "
-                    "independence GEE on complete data."
+                    f"independence GEE on complete data{f', given {given}' if given else ''}."
                 )
             notes += [f"{label} has no {name}: {reason}" for name, reason in analysis.unable.items()]
             if not analysis.foreseen and analysis.truths:
@@ -166,7 +159,11 @@ class Scenario:
     @property
     def cautions(self) -> list[str]:
         """The notes that are also warnings."""
-        return [*_sizes_that_follow(self.process.design), *self._without_an_end] + [
+        return [
+            *_sizes_that_follow(self.process.design),
+            *_sizes_never_dealt(self.process.design),
+            *self._without_an_end,
+        ] + [
             f"{label} is judged against the stated truth of '{name}', though its own model has the value {value:.6g}. "
             f"If that is not meant, list the estimators in estimands.{name}.estimators."
             for label, analysis in self.analyses.items()
@@ -205,8 +202,10 @@ class Scenario:
         tests = {name: test for name, test in settings.tests.items() if label in (test.estimators or [label])}
         with located(f"estimators.{label}"):
             functions = {name: plugins.load(self.specification.plugins[name]) for name in [options.plug_in] if name}
-            fitter = build(options, self.process.visible, FITTERS, functions)
-            self._require_met(fitter.needs(options))
+            layout = self.process.visible_complete if options.analyse == "complete" else self.process.visible
+            fitter = build(options, layout, FITTERS, functions)
+            if options.analyse in ("observed", "locf"):
+                self._require_met(fitter.needs(options))
             analysis = Analysis(label, fitter, self._truths, estimands, tests)
             for effect in analysis.effects.values():
                 behind = self.process.design.derived.behind
@@ -224,7 +223,8 @@ class Scenario:
     def _require_met(self, needs: Needs) -> None:
         if self.process.missed and needs.monotone == "refused":
             raise InputError(
-                "weights need monotone dropout, and [missed] leaves gaps; set monotone = true to drop what follows one."
+                "weights need monotone dropout, and [missed] leaves gaps; set monotone = true to drop what follows "
+                "one, or use 'wgee' with `missed`, or 'mi-gee'."
             )
         if self.process.missed and needs.true_weights:
             raise InputError("dropout = 'true' does not cover the visits of [missed]; give a formula to fit.")
@@ -272,6 +272,21 @@ def _sizes_that_follow(design: Design) -> list[str]:
                 f"The clusters' sizes follow '{name}': they average {means[small]:.3g} for {small} and "
                 f"{means[large]:.3g} for {large}. Each group takes consecutive sizes from the list, so reorder it if "
                 "that is not meant."
+            )
+    return cautions
+
+
+def _sizes_never_dealt(design: Design) -> list[str]:
+    """A list of sizes starts afresh in each cluster, so it may be longer than a cluster has units to take them."""
+    cautions, parents = [], 1
+    for outer, unit in itertools.pairwise(design.hierarchy):
+        if not isinstance(outer.size, int | list):
+            break
+        parents *= int(np.max(outer.size))
+        if isinstance(unit.size, list) and len(unit.size) > parents:
+            cautions.append(
+                f"The sizes of '{unit.name}' are dealt afresh in each cluster, so only the first {parents} of the "
+                f"{len(unit.size)} are used. For sizes that differ between clusters, draw them."
             )
     return cautions
 

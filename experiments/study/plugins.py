@@ -11,6 +11,7 @@ import io
 import json
 import linecache
 import pickle
+import re
 import sys
 import tokenize
 import types
@@ -20,15 +21,24 @@ from typing import Any
 
 from geesim.core.errors import InputError, unknown
 from geesim.experiments.study.live_functions import uses
+from geesim.experiments.study.r_session import RFunction
 from geesim.results.manifest import Manifest
 
 # {"name": the function's, "module": its module's, "sources": {module: text}, and for a live function, "pickle", "uses"}
 Plugin = dict[str, Any]
 
 
+def is_in_r(reference: str) -> bool:
+    return reference.rpartition(":")[0].lower().endswith(".r")
+
+
 def read(reference: str, folder: Path) -> Plugin:
     """The plug-in "file.py:name" or "module:name". Modules beside the file that it imports come with it."""
     place, _, name = reference.rpartition(":")
+    if is_in_r(reference) and name:
+        if not (folder / place).is_file():
+            raise InputError(f"there is no file {folder / place}; paths are relative to the study file.")
+        return {"name": name, "module": Path(place).name, "sources": _r_sources(folder / place), "language": "r"}
     if not place or not name.isidentifier():
         raise InputError(f"'{reference}' should be a file and a function, as in 'mine.py:fit'.")
     path = folder / (place if place.endswith(".py") else f"{place}.py")
@@ -76,6 +86,9 @@ def custom_measures(manifest: Manifest) -> dict[str, Callable[..., Any]]:
 @functools.lru_cache(maxsize=32)
 def _load(text: str) -> Callable[..., Any]:
     plugin = json.loads(text)
+    if plugin.get("language") == "r":
+        (function_in_r := RFunction(plugin["name"], plugin["module"], plugin["sources"])).check()
+        return function_in_r
     try:
         if "pickle" in plugin:
             return _Unpickler(io.BytesIO(base64.b64decode(plugin["pickle"]))).load()
@@ -120,6 +133,18 @@ def _collect(path: Path, sources: dict[str, str], pending: tuple[Path, ...] = ()
         if sibling.is_file() and name not in sources and sibling not in (*pending, path):
             _collect(sibling, sources, (*pending, path))
     sources[path.stem] = source
+
+
+def _r_sources(path: Path) -> dict[str, str]:
+    """The file, and those in or below its folder that it names in source()."""
+    names, sources = [path.name], {}
+    for name in names:  # the list grows as it is read
+        sources[name] = _text(path.parent / name)
+        for other in re.findall(r"""\bsource\(\s*(?:file\s*=\s*)?["']([^"']+)["']""", sources[name]):
+            within = not Path(other).is_absolute() and ".." not in Path(other).parts
+            if within and other not in names and (path.parent / other).is_file():
+                names.append(other)
+    return sources
 
 
 def imported(tree: ast.AST) -> Iterator[str]:

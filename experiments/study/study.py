@@ -182,6 +182,8 @@ class Study:
         }
         for key, reference in wanted.items():
             with located(key):
+                if plugins.is_in_r(reference) and not key.startswith("estimators."):
+                    raise InputError("only an estimator can be written in R; write this function in Python.")
                 if reference not in self._plugins:
                     self._plugins[reference] = plugins.read(reference, self._folder)
                 plugins.load(self._plugins[reference])

@@ -72,6 +72,9 @@ class Source(Protocol):
     def rows(self, r: int) -> Panel:
         """Replicate r with one record for each cluster, as `geesim sample` prints it."""
 
+    def stream(self, r: int, key: int) -> np.random.Generator:
+        """Random numbers for an estimator, which depend only on replicate r and on the `key`."""
+
 
 @dataclass(frozen=True)
 class Batch(Remembering):
@@ -201,7 +204,11 @@ def as_frame(columns: Covariates, categories: Categories) -> pd.DataFrame:
 
 
 def long_form(rows: Panel, categories: Categories) -> pd.DataFrame:
+    return as_frame(long_columns(rows), categories)
+
+
+def long_columns(rows: Panel) -> dict[str, Array]:
     """One replicate with a record for each cluster, as a table: `cluster`, the covariates, and `y`, NaN if missing."""
     planned = rows.planned[0]
     columns = {"cluster": np.nonzero(planned)[0] + 1} | {name: x[0][planned] for name, x in rows.covariates.items()}
-    return as_frame(columns | {"y": rows.y[0][planned]}, categories)
+    return columns | {"y": rows.y[0][planned]}

@@ -19,7 +19,7 @@ def lag_names(order: int) -> list[str]:
 
 
 def lag_of(name: str) -> int:
-    return 0 if name == "current" else int(name.removeprefix("previous") or 1)
+    return int(name == "history") if name in ("current", "history") else int(name.removeprefix("previous") or 1)
 
 
 def learn_with_outcomes(

@@ -24,6 +24,7 @@ class Status(IntEnum):
     NO_STANDARD_ERROR = 11
     INFEASIBLE_DRAW = 12
     NO_WORKING_CORRELATION = 13
+    IMPUTATION_FAILED = 14
 
     @property
     def label(self) -> str:
@@ -34,7 +35,10 @@ REASONS = tuple(status.label for status in Status)
 
 MEANINGS = {
     "iteration-limit": "the estimates were still moving at the last iteration",
-    "diverged": "a fitted mean ran to the edge of its range, as when a covariate separates the outcomes",
+    "diverged": (
+        "a fitted mean ran to the edge of its range, as when a covariate separates the outcomes; "
+        "binary GEE stays finite with penalty = 'firth'"
+    ),
     "singular": "these data cannot determine all the parameters",
     "not-positive-definite": "the estimated working covariance is not positive definite",
     "out-of-range": "a mean, or the association, left the range that the model allows",
@@ -44,6 +48,7 @@ MEANINGS = {
     "too-few-pairs": "there are too few pairs to estimate the working correlation",
     "no-working-correlation": "the residuals do not determine the working correlation, as a decay from nothing",
     "dropout-model-failed": "the fit of the dropout model did not converge",
+    "imputation-failed": "too few subjects were seen at some visit to fit the imputation model",
     "no-standard-error": "this covariance does not exist, as when one cluster alone determines a parameter",
     "infeasible-draw": "the covariates drawn for this replicate allow no distribution with the requested association",
 }

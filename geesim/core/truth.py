@@ -30,8 +30,8 @@ class Truth(Protocol):
     def average(self, covariate: str, level: float) -> float | None:
         """The marginal mean of all members, were each to have this level of the covariate."""
 
-    def intercept_sd(self) -> float:
-        """The standard deviation of the cluster's random intercept, for a law that has coefficients given it."""
+    def standard_deviations(self) -> dict[str, float]:
+        """The `sd` of the cluster's intercept and any `residual_sd`, for a law that has coefficients given it."""
 
     def stated_association(self) -> dict[str, float]:
         """The association's parameters under their usual names, for an estimator whose model is not known."""

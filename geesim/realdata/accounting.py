@@ -31,21 +31,24 @@ def account(
     rows: Long,
     analysed: Array,
     after_gap: Array,
+    incomplete: Array,
     gaps: Mapping[str, Array],
     weight: Array | None,
     clusters: int,
 ) -> Account:
     """For the `rows` that are left, of which the mean is fitted to those `analysed`.
 
-    `after_gap` holds positions in the table. `gaps`, by column, and `weight` have an entry for each row of the table.
+    `after_gap` and `incomplete` hold positions in the table. `gaps`, by column, and `weight` have an entry for each of
+    its rows.
     """
     lost = np.ones(len(columns.table), bool)
-    lost[rows.origin[analysed]] = False
+    lost[rows.origin[analysed & (rows.origin >= 0)]] = False
     causes = {f"with no '{name}'": gap for name, gap in gaps.items()}
     if weight is not None:
         what = f"'{request.case_weights}'" if request.case_weights else "trials"
         causes |= {f"with no {what}": np.isnan(weight), f"with {what} = 0": weight == 0}
     causes["after a missed visit"] = np.isin(np.arange(len(lost)), after_gap)
+    causes["of clusters that missed a visit"] = np.isin(np.arange(len(lost)), incomplete)
     causes["without the earlier outcomes that the model reads"] = ~np.any(list(causes.values()), axis=0)
     reasons = {reason: count for reason, rows_of in causes.items() if (count := int((lost & rows_of).sum()))}
     if totals := columns.table.attrs.get("totals", 0):

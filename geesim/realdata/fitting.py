@@ -138,6 +138,8 @@ def fit(
         raise InputError(
             "`mean` and dropout = 'true' belong to simulations; real data have the formula, and a model to fit."
         )
+    if given.get("analyse") == "complete":
+        raise InputError("only a simulation has the complete data; for those seen at every visit say 'completers'.")
     if isinstance(visits, str) and "," not in visits:
         choose("rule for visits", visits, RULES)
     elif visits is not None:

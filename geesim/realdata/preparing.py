@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from geesim.core.analysed import REPAIRS
 from geesim.core.arrays import Array
 from geesim.core.batch import POSITION, WEIGHT, Batch, Layout, Panel, Sampler
 from geesim.core.errors import InputError, choose
@@ -66,11 +67,12 @@ def prepare(columns: Columns, request: Request) -> Prepared:
 
     needs, notes = request.needs, columns.notes
     lags, weighted = needs.lags, needs.planned
-    if weighted:
+    if weighted or request.options.analyse in REPAIRS:
         assert visits is not None
         rows = _on_schedule(rows, len(visits.labels), request, notes)
     if coded and not lags:
         rows = replace(rows, y=np.where(rows.known(coded), rows.y, np.nan))
+    rows, left_out = _repaired(rows, request, notes)
     rows, after_gap = (rows, rows.origin[:0]) if needs.monotone == "allowed" else _monotone(rows, request, notes)
     unknown = [name for name in coded if weighted and not rows.known([name]).all()]
     rows = _with_weights(rows, request, identifiers, visits) if weighted else rows.keep(~np.isnan(rows.y))
@@ -81,7 +83,7 @@ def prepare(columns: Columns, request: Request) -> Prepared:
     gaps |= {name: np.isnan(values[own]) for name, own in units.columns.items()} if units else {}
     gaps |= {time: np.isnan(visits.index) & (cluster >= 0)} if visits and time else {}
     gaps = {", ".join(request.cluster): cluster < 0, request.outcome: np.isnan(outcome.y)} | gaps
-    lost = account(columns, request, rows, analysed, after_gap, gaps, weight, len(identifiers))
+    lost = account(columns, request, rows, analysed, after_gap, left_out, gaps, weight, len(identifiers))
 
     rows, categories = without_unused_levels(rows, coded)
     panels = in_panels(rows, by_visit=needs.order and not units, single=weighted, members=members)
@@ -189,13 +191,32 @@ def _on_schedule(rows: Long, visits: int, request: Request, notes: list[str]) ->
     return full
 
 
+def _repaired(rows: Long, request: Request, notes: list[str]) -> tuple[Long, Array]:
+    """The rows as `analyse` asks for them, and where the observations that it leaves out stand in the table."""
+    if (repair := REPAIRS.get(request.options.analyse)) is None:
+        return rows, rows.origin[:0]
+    place = np.repeat(np.arange(len(rows.starts)), rows.sizes), rows.visit
+    grid = np.full((len(rows.starts), rows.visit.max() + 1), np.nan)
+    planned = np.zeros(grid.shape, bool)
+    grid[place], planned[place] = rows.y, True
+    y = repair(grid, planned)[place]
+    filled = np.isnan(rows.y) & ~np.isnan(y)
+    if unknown := [name for name in rows.covariates if not rows.known([name])[filled].all()]:
+        raise InputError(
+            f"carrying outcomes forward needs '{unknown[0]}' at missed visits; add those rows with an empty outcome."
+        )
+    if filled.any():
+        notes.append(f"{int(filled.sum()):,} of the observations are earlier ones, carried forward.")
+    return replace(rows, y=y), rows.origin[np.isnan(y) & ~np.isnan(rows.y)]
+
+
 def _monotone(rows: Long, request: Request, notes: list[str]) -> tuple[Long, Array]:
     """The rows without the observations that follow a missed visit, and where those stand in the table."""
     after = rows.after_gap()
     if (count := int(after.sum())) and request.needs.monotone == "refused":
         raise InputError(
             f"weights need monotone dropout, and {count} observations follow a missed visit. "
-            "Set `monotone` (--monotone) to drop them."
+            "Set `monotone` (--monotone) to drop them, or keep them with 'mi-gee'."
         )
     if count:
         notes.append(f"{count:,} observations that follow a missed visit were dropped.")
@@ -214,20 +235,19 @@ def _with_lags_only(rows: Long, notes: list[str]) -> tuple[Long, Array | None]:
 
 def _with_weights(rows: Long, request: Request, identifiers: Any, visits: Visits | None) -> Long:
     """Keep the missed visits of each cluster that was seen at all, once the covariates that they need are known."""
-    rows = rows.keep(np.repeat(~np.isnan(rows.y[rows.starts]), rows.sizes))
+    rows = rows.keep(np.isin(rows.cluster, rows.cluster[~np.isnan(rows.y)]))
     needs, missed = request.needs, np.isnan(rows.y)
-    covariates = {}
+    covariates, first_seen = {}, np.flatnonzero(~missed)[np.unique(rows.cluster[~missed], return_index=True)[1]]
     for name, values in rows.covariates.items():
         spans = name in needs.when_missed
         leaving = missed & ~np.roll(missed, 1) & (name in needs.when_leaving)
         if (unknown := np.flatnonzero(np.isnan(values) & (spans | leaving))).size and visits:
-            way = (
-                "use weights = 'cluster', or wgee under independence" if spans else "leave it out of the dropout model"
-            )
+            weighted = spans and needs.monotone != "allowed" and "history" not in needs.outcomes
+            way = "use weights = 'cluster', or wgee under independence" if weighted else "leave it out of the model"
             raise InputError(
-                f"the weights need '{name}' at missed visits, "
+                f"this method needs '{name}' at missed visits, "
                 f"and it cannot be known for {identifiers[rows.cluster[unknown[0]]]} at "
                 f"{visits.labels[rows.visit[unknown[0]]]}. Add those rows with an empty outcome, or {way}."
             )
-        covariates[name] = np.where(np.isnan(values), np.repeat(values[rows.starts], rows.sizes), values)
+        covariates[name] = np.where(np.isnan(values), np.repeat(values[first_seen], rows.sizes), values)
     return replace(rows, covariates=covariates)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+from geesim.core.analysed import REPAIRS
 from geesim.core.errors import InputError
 from geesim.core.formulas.syntax import Quoted, parse
 from geesim.core.formulas.terms import names_in, resolved
@@ -36,6 +37,8 @@ class Request:
     @cached_property
     def needs(self) -> Needs:
         needs = kind_of(self.options).needs(self.options)
+        if self.options.analyse in REPAIRS:
+            needs = replace(needs, order=True, schedule=True, positional=f"analyse = '{self.options.analyse}'")
         return replace(needs, order=True) if needs.ranks and not self.units else needs
 
     @property

@@ -19,6 +19,7 @@ from support import ARM, AT_RANDOM, DOSE, figures, frame, log_or, method, ordina
 ORDER_FREE = [
     {"method": "gee", "working": "exchangeable"},
     {"method": "prentice", "scale": "fisher-z"},
+    {"method": "maee"},
     {"method": "lipsitz"},
     {"method": "alr", "adjustment": "mmee-symmetric"},
     {"method": "orth"},
@@ -31,11 +32,15 @@ UNWEIGHTED = [
     *({"method": "gee", "working": working} for working in ("independence", "ar1", "m-dependent", "unstructured")),
     {"method": "alr", "adjustment": "mmee"},
     {"method": "transition"},
+    {"method": "gee", "working": "ar1", "penalty": "firth"},
+    {"method": "qif", "working": "ar1"},
 ]
 WEIGHTED = [
     {"method": "wgee", "working": "exchangeable", "dropout": "previous"},
     {"method": "wgee", "working": "unstructured", "dropout": "previous", "weights": "cluster"},
     {"method": "wgee", "dropout": "saturated"},
+    {"method": "dr-gee", "working": "ar1", "dropout": "previous"},
+    {"method": "dr-gee", "dropout": "saturated", "imputation": "arm"},
     {"method": "efficient", "dropout": "previous"},
     {"method": "efficient", "dropout": "previous", "iterate": True},
     {"method": "efficient", "dropout": "saturated"},
@@ -49,7 +54,7 @@ ORDINAL = [
     {"method": "alr"},
     {"method": "orth"},
 ]
-ORDINAL_WEIGHTED = [{"method": name, "dropout": "previous"} for name in ("wgee", "alr", "orth")]
+ORDINAL_WEIGHTED = [{"method": name, "dropout": "previous"} for name in ("wgee", "dr-gee", "alr", "orth")]
 ORDINAL_LEAVING = {"model": "previous", "coefficients": {"Intercept": -2.5, "previous": 0.5}}
 CASES = [
     *(
@@ -76,7 +81,8 @@ every_case = pytest.mark.parametrize(
 
 
 def test_the_cases_cover_every_method():
-    assert {options["method"] for _, options in CASES} == set(METHODS)
+    """The other three have no limit to compare with, and tests of their own."""
+    assert {options["method"] for _, options in CASES} == set(METHODS) - {"cluster-means", "mi-gee", "glmm"}
 
 
 @every_case
@@ -212,7 +218,7 @@ def test_failures_leave_the_batch_without_harming_it():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"method": "alr", "covariance": ["model"]}, "covariance 'model' is not valid for 'alr'"),
+        ({"method": "qif", "covariance": ["model"]}, "covariance 'model' is not valid for 'qif'"),
         ({"method": "gee", "covariance": ["known-weights"]}, "'known-weights' is not valid for 'gee'"),
         ({"method": "wgee", "dropout": "previous", "covariance": ["model"]}, "'model' is not valid for 'wgee'"),
         ({"method": "gee", "dropout": "previous"}, "use method 'wgee'"),

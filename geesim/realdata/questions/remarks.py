@@ -2,7 +2,11 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+import pandas as pd
+
 from geesim.core.batch import WEIGHT
+from geesim.estimators.equations.degrees import RULES
 from geesim.realdata.fitted import Fitted
 
 FEW_CLUSTERS = 40
@@ -16,13 +20,29 @@ def diagnostics(fitted: Fitted) -> dict[str, float]:
 
 
 def notes(fitted: Fitted) -> list[str]:
-    found = [*dict.fromkeys(fitted.prepared.notes), *fitted.fitter.notes(fitted.result), *_on_levels(fitted)]
+    found = [
+        *dict.fromkeys(fitted.prepared.notes),
+        *fitted.fitter.notes(fitted.result),
+        *_on_levels(fitted),
+        *_on_periods(fitted),
+    ]
     return [*found, *_on_errors(fitted)] if fitted.converged else found
 
 
 def _on_levels(fitted: Fitted) -> Iterator[str]:
     for label, level in fitted.fitter.mean.formula.single_levels.items():
         yield f"'{label}' is {level} in every analysed row, so it has no effect to estimate."
+
+
+def _on_periods(fitted: Fitted) -> Iterator[str]:
+    request, visits = fitted.request, fitted.prepared.visits
+    if request.units and request.needs.schedule and visits and not request.visits:
+        steps = np.diff(numbers := pd.to_numeric(pd.Series(visits.labels), errors="coerce").to_numpy(float))
+        if np.isfinite(numbers).all() and len(steps) and (np.ptp(steps) > 1e-9 or (len(steps) == 1 and steps[0] > 1)):
+            yield (
+                f"The periods {', '.join(visits.labels[:12])} were taken to be one lag apart. If some period has no "
+                "data, list them all with --visits."
+            )
 
 
 def _on_errors(fitted: Fitted) -> Iterator[str]:
@@ -35,6 +55,11 @@ def _on_errors(fitted: Fitted) -> Iterator[str]:
         )
     if fitted.candidates:
         yield "The standard errors do not allow for the choice among the candidates."
+    if request.options.df in RULES:
+        yield (
+            "A joint test has K - p degrees of freedom in its denominator, which may be far more than the table's. "
+            "Test a single hypothesis as a contrast."
+        )
     for name in fitted.lacking:
         yield f"The covariance '{name}' does not exist for these data."
     if fitted.prepared.account.counts["clusters"] < FEW_CLUSTERS and request.options.covariance == ["robust"]:

@@ -27,6 +27,7 @@ def dropout_table(fit: Fitted, level: float) -> pd.DataFrame:
     with np.errstate(all="ignore"):
         fitted = model.fit(method.as_analysed(prepared.batch))
     if model.formula is None or fitted.regression is None:
+        assert isinstance(model, DropoutModel)
         return _cells(model, fitted, prepared)
     if fitted.influence is None:
         V = linalg.invert(fitted.regression.information)[0][0]
@@ -37,8 +38,7 @@ def dropout_table(fit: Fitted, level: float) -> pd.DataFrame:
     estimate = pd.Series(-basis @ fitted.regression.coefficients[0], model.formula.names)
     se = np.sqrt(np.diag(basis @ V @ basis.T))
     # A coefficient that separation has driven off, or that these data do not determine, is not worth a figure.
-    rows = np.concatenate([X[0, risk.trials[0] != 0] for risk, X in zip(fitted.sets, fitted.designs, strict=True)])
-    determined = (own_se > 0) & (own_se * np.abs(rows).max(axis=0, initial=0) < 1e3)
+    determined = (own_se > 0) & (own_se * np.abs(fitted.modelled_rows).max(axis=0, initial=0) < 1e3)
     sound = ((basis == 0) | determined).all(axis=1)
     return intervals(estimate.where(sound), np.where(sound, se, np.nan), level)
 
@@ -86,8 +86,10 @@ def spread(fitted: Fitted) -> pd.Series:
 
 def sensitivity(fitted: Fitted, current: Sequence[float] | None, level: float) -> pd.DataFrame:
     options = fitted.request.options
-    if "current" not in options.keys():  # noqa: SIM118
-        raise InputError("the sensitivity analysis varies the weights of 'wgee' or 'efficient'; fit one of them.")
+    if "current" not in options.keys() or getattr(options, "missed", ""):  # noqa: SIM118
+        raise InputError(
+            "the sensitivity analysis varies the dropout weights of 'wgee' or 'efficient'; fit one of them."
+        )
     parts = []
     for value in map(float, np.round(np.linspace(-0.5, 0.5, 11), 1) if current is None else current):
         request = replace(fitted.request, options=options.model_copy(update={"current": value}))
