@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from many_workers import many_workers
+from rivals import rivals
 from tools import HERE, ONE_CORE, command, median_seconds, peers, show
 
 import geesim
@@ -138,7 +139,7 @@ def methods() -> None:
 def studies() -> None:
     command("reproduce", "--replicates", 2, "--no-report", "--workers", 1)
     rows = [[name, f"{command('reproduce', name)[0]:.1f}"] for name in published.NAMES]
-    rows.append(["all seven in one command", f"**{command('reproduce')[0]:.0f}**"])
+    rows.append(["all in one command", f"**{command('reproduce')[0]:.0f}**"])
     with tempfile.TemporaryDirectory() as cache:
         seconds, _ = command("reproduce", "perin-dropout", env={"NUMBA_CACHE_DIR": cache})
     rows.append(["perin-dropout on a first run, which compiles", f"{seconds:.0f}"])
@@ -206,7 +207,8 @@ def scaling() -> None:
 
 
 PARTS = {
-    part.__name__: part for part in (replicates, one_fit, methods, studies, start_up, memory, scaling, many_workers)
+    part.__name__: part
+    for part in (replicates, one_fit, methods, rivals, studies, start_up, memory, scaling, many_workers)
 }
 
 if __name__ == "__main__":

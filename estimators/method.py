@@ -56,10 +56,11 @@ class Inputs:
     dropout: DropoutFit | None
     basis: Array | None
     covariances: Sequence[str]
+    precision: float = 1e-8
 
     @property
     def tolerance(self) -> float:
-        return 1e-12 if self.batch.exact else 1e-8
+        return 1e-12 if self.batch.exact else self.precision
 
 
 @dataclass(frozen=True, kw_only=True)

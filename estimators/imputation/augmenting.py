@@ -6,7 +6,6 @@ is known at s, among those seen at s + 1 (Paik 1997). With the weights w of weig
     y*_t = m_1 + sum over s < t of w_(s+1) (m_(s+1) - m_s).
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,7 +42,7 @@ class Augmented:
     """The pseudo-outcomes `y` (R, N, T, L), and the `chains` of steps behind those of each visit and indicator."""
 
     y: Array
-    chains: dict[tuple[int, int], Sequence[Step]]
+    chains: dict[tuple[int, int], list[Step]]
     dropout: DropoutFit
     status: Array
 

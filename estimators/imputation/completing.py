@@ -44,11 +44,11 @@ class Imputer:
         """M sets of outcomes (R, M, K, T) for a panel `by_subject`, and whether each replicate's could be drawn."""
         missing = self._missing(panel)
         gaps = (missing & np.logical_or.accumulate(~np.isnan(panel.y[..., ::-1]), axis=2)[..., ::-1]).any(axis=(1, 2))
-        y, sound = np.repeat(panel.y[:, None], M, axis=1), np.ones(len(gaps), bool)
+        y, sound = np.repeat(panel.y[:, None], M, axis=1), np.ones(len(streams), bool)
         for fill, chosen in ((self._in_order, np.flatnonzero(~gaps)), (self._chained, np.flatnonzero(gaps))):
             if chosen.size:
                 own = y[chosen]
-                sound[chosen] = fill(select(panel, chosen), own, [streams[r] for r in chosen])
+                sound[chosen] = fill(select(panel, chosen), own, [streams[r] for r in chosen.tolist()])
                 y[chosen] = own
         return y, sound
 
@@ -92,7 +92,7 @@ class Imputer:
         outcome, seen, known = (np.repeat(x, copies, axis=0) for x in (panel.y[..., t], seen, known))
         new, sound = drawn(X, outcome, seen, known, levels, noise)
         np.copyto(y[..., t], new.reshape(R, M, K), where=missing[:, None])
-        return sound.reshape(R, -1).all(axis=1) | ~missing.any(axis=1)
+        return np.asarray(sound.reshape(R, -1).all(axis=1) | ~missing.any(axis=1))
 
 
 def as_replicates(panel: Panel, y: Array, levels: int | None) -> Panel:

@@ -70,7 +70,7 @@ def drawn(X: Array, y: Array, seen: Array, known: Array, levels: Array | None, n
     """
     standard = Standard.of(X[:, 0], known)
     Z, kept = (X[:, 0] - standard.centre) * standard.scale, standard.scale[:, 0] > 0
-    y, sound = np.where(seen, y, 0.0), seen.any(axis=1)
+    y, sound = np.where(seen, y, 0.0), seen.sum(axis=1) > 0
     if levels is None:
         gamma, sd, fitted = _linear(Z, y, seen, kept, noise)
         return standard.predict(X, gamma) + sd[..., None] * noise.outcomes[..., :-1], sound & fitted

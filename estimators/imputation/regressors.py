@@ -54,10 +54,12 @@ class Regressors:
         before = [j for j in history if j < t]
         covariates["previous"] = outcomes[before[-1]] if before else outcomes[history[0]][:1, :1, :1]
         planned, parts = panel.by_record(panel.planned)[:, None], [np.ones((1, 1, y.shape[2], 1))]
-        for j in history if self.repeats.any() else history[:1]:
-            X, offset = self.formula.design(covariates | {"history": outcomes[j]})
-            if j == history[0]:
-                parts += [X[..., ~self.repeats], *([] if offset is None else [offset[..., None]])]
-            due = planned[..., j, None]
-            parts += [X[..., self.repeats]] if j < t else [X[..., self.repeats] * due, due]
+        X, offset = self.formula.design(covariates | {"history": outcomes[history[0]][:1, :1, :1]})
+        parts += [X[..., ~self.repeats], *([] if offset is None else [offset[..., None]])]
+        for j in history if self.repeats.any() else ():
+            X, due = (
+                self.formula.design(covariates | {"history": outcomes[j]})[0][..., self.repeats],
+                planned[..., j, None],
+            )
+            parts += [X] if j < t else [X * due, due]
         return join(parts, axis=3)

@@ -31,6 +31,7 @@ from geesim.estimators.working import inverse
 
 CYCLES = 50
 MOST_VISITS = 60
+COMPLETERS_FOR_EACH, LARGEST_SAFE_WEIGHT = 25, 10.0  # docs/missing-data.md has the simulation behind them
 SMALLEST_MARGIN = 1e-6
 
 
@@ -139,11 +140,20 @@ class Efficient(Method[Optimal, Optimal]):
         return 0.0 if self.saturated or len(distinct([B])[0]) <= B.shape[1] - len(linalg.aliased_columns(B)) else 0.2
 
     def notes(self, result: BatchResult) -> list[str]:
-        if result.diagnostics["pooled_A"][0] != 1:
+        if not isinstance(result, Solution) or result.dropout is None or result.status[0]:
             return []
-        return [
-            "The estimates of the matrix A were unsound, so one pooled or exchangeable A was used for all subjects."
-        ]
+        notes, panel, weight = [], result.dropout.panel, result.diagnostics["max_weight"][0]
+        if result.diagnostics["pooled_A"][0] == 1:
+            notes.append(
+                "The estimates of the matrix A were unsound, so one pooled or exchangeable A was used for all subjects."
+            )
+        completers = int((~(np.isnan(panel.y) & panel.planned).any(axis=2)).sum())
+        if completers < COMPLETERS_FOR_EACH * self.p or weight > LARGEST_SAFE_WEIGHT:
+            notes.append(
+                f"With {completers:,} completers for {self.p} parameters and a largest weight of {weight:.3g}, this "
+                "estimator's intervals tend to be too short. Compare those of 'wgee' or 'mi-gee'."
+            )
+        return notes
 
     def as_analysed(self, batch: Batch) -> Batch:
         batch = super().as_analysed(batch)

@@ -29,9 +29,9 @@ from geesim.estimators.settings import Covariances, MethodSettings
 
 LINKS = {"binomial": ("logit", "probit", "cloglog"), "poisson": ("log",), "gaussian": ("identity",)}
 LINKS["ordinal"] = LINKS["binomial"]
-ROUGH = (7, 61)  # the nodes of the first search, and of a second if that fails
-LADDER = (15, 21, 31, 41, 61, 81, *[121] * 20)  # those of the Newton steps after it
-SETTLED = 1e-3  # the length of the last step, in standard errors
+ROUGH = (5, 61)  # the nodes of the first search, and of a second if that fails
+LADDER = (11, 15, 21, 31, 41, 61, 81, *[121] * 20)  # those of the Newton steps after it
+SETTLED = 2e-3  # the length of the last step, in standard errors
 LARGEST_SD = 20.0
 
 
@@ -45,8 +45,8 @@ class MixedSettings(MethodSettings):
 class GLMM(Fitter):
     """Maximum likelihood for g(E[y | b]) = x'beta + sd b, with b ~ N(0, 1), by adaptive quadrature.
 
-    Each of the last Newton steps takes more nodes than the one before, until a step is under a thousandth of a standard
-    error. So a fit has as many nodes as its data need. Internally theta is the slopes, sd, and then the cutpoints or
+    Each of the last Newton steps takes more nodes than the one before, until a step is under 0.002 standard
+    errors. So a fit has as many nodes as its data need. Internally theta is the slopes, sd, and then the cutpoints or
     the logarithm of the residual sd.
     """
 
@@ -171,7 +171,7 @@ class GLMM(Fitter):
             if (again := np.flatnonzero((root.status != 0) & (start.status == 0))).size:
                 own = data if len(again) == len(size) else select(data, again)
                 found = solve(
-                    Problem(partial(equations, nodes=nodes), own, size[again], shorten), select(start, again), 0.003
+                    Problem(partial(equations, nodes=nodes), own, size[again], shorten), select(start, again), 0.02
                 )
                 root.theta[again], root.status[again] = found.theta, found.status
         return root

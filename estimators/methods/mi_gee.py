@@ -9,19 +9,20 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import Field
 
-from geesim.core.arrays import Array, transpose
-from geesim.core.batch import Batch
+from geesim.core.arrays import Array, expand, in_parts, select, transpose
+from geesim.core.batch import Batch, Panel
 from geesim.core.families import FAMILIES
 from geesim.core.formulas.terms import read
 from geesim.core.status import Status, first_failure, flag
+from geesim.estimators.equations.solver import Root
 from geesim.estimators.fitter import Fitter, Needs
-from geesim.estimators.imputation.completing import Imputer, as_replicates, by_subject, in_canonical_order
+from geesim.estimators.imputation.completing import Imputer, Streams, as_replicates, by_subject, in_canonical_order
 from geesim.estimators.imputation.regressors import OUTCOMES, Regressors, imputation_terms
 from geesim.estimators.methods.gee import GEE, ordinary_gee
 from geesim.estimators.result import BatchResult
 from geesim.estimators.working.structures import WorkingSettings
 
-MOST_AT_ONCE = 200_000  # outcomes in the completed data sets of one replicate
+MOST_AT_ONCE = 160_000  # outcomes in the completed data sets that are fitted together
 
 
 class ImputationSettings(WorkingSettings):
@@ -105,22 +106,37 @@ class MultipleImputation(Fitter):
         return self.fit(batch)
 
     def fit(self, batch: Batch) -> BatchResult:
-        R, M = batch.replicates, self.options.imputations
+        R = batch.replicates
         (panel,), streams = self.gee.as_analysed(batch).panels, self._streams(batch)
         panel = in_canonical_order(panel) if batch.source is None and R == 1 and panel.pattern is None else panel
-        panel, fits, status = by_subject(panel, R), [], np.zeros(R, int)
-        levels = self.layout.levels if FAMILIES[self.layout.family].categorical else None
+        panel, each = by_subject(panel, R), self.at_once * (self.layout.clusters or 1) * self.layout.largest
         with np.errstate(all="ignore"):
-            for count in np.diff([*range(0, M, self.at_once), M]).tolist():
-                y, sound = self.imputer.complete(panel, streams, count)
-                fit = self.gee.fit(Batch((as_replicates(panel, y, levels),), R * count))
-                fits.append([x.reshape(R, count, *x.shape[1:]) for x in (fit.theta, *fit.V.values())])
-                failed = flag(~sound, Status.IMPUTATION_FAILED), fit.status.reshape(R, count).max(axis=1)
-                status = first_failure(status, *failed)
-            lost = np.where(status, np.nan, 0.0)[:, None, None]
-            theta, *each = (np.concatenate(parts, axis=1) for parts in zip(*fits, strict=True))
-            within = {name: V.mean(axis=1) for name, V in zip(self.options.covariance, each, strict=True)}
-            return self._pooled(theta + lost, within, status, panel.counts.sum(axis=1))
+            parts = [self._analysed(select(panel, part), streams[part]) for part in in_parts(R, each, MOST_AT_ONCE)]
+            status, theta, *covariances = map(np.concatenate, zip(*parts, strict=True))
+            within = dict(zip(self.options.covariance, covariances, strict=True))
+            theta[status != 0] = np.nan
+            return self._pooled(theta, within, status, panel.counts.sum(axis=1))
+
+    def _analysed(self, panel: Panel, streams: Streams) -> list[Array]:
+        """The status (R,), the M estimates (R, M, p), and the mean (R, p, p) of each of their covariances."""
+        R, M, fits = len(streams), self.options.imputations, []
+        status, levels = np.zeros(R, int), self.layout.levels if FAMILIES[self.layout.family].categorical else None
+        for count in np.diff([*range(0, M, self.at_once), M]).tolist():
+            y, sound = self.imputer.complete(panel, streams, count)
+            fit = self._fits(as_replicates(panel, y, levels), R, count)
+            fits.append([x.reshape(R, count, *x.shape[1:]) for x in (fit.theta, *fit.V.values())])
+            failed = flag(~sound, Status.IMPUTATION_FAILED), fit.status.reshape(R, count).max(axis=1)
+            status = first_failure(status, *failed)
+        theta, *covariances = (np.concatenate(parts, axis=1) for parts in zip(*fits, strict=True))
+        return [status, theta, *(V.mean(axis=1) for V in covariances)]
+
+    def _fits(self, completed: Panel, R: int, M: int) -> BatchResult:
+        """All start from a rough fit to their replicate's first. They need less precision than their spread."""
+        gee, covariances = self.gee, self.options.covariance
+        root, size = gee.start(gee.inputs(Batch((select(completed, slice(None, None, M)),), R), None, ()))
+        inputs = replace(gee.inputs(Batch((completed,), R * M), None, covariances), precision=1e-4)
+        root = Root(*(np.repeat(x, M, axis=0) for x in (root.theta, root.status, root.iterations)))
+        return gee.fit_from(root, np.repeat(expand(size, (R,)), M), inputs)
 
     def _streams(self, batch: Batch) -> list[np.random.Generator]:
         """Estimators that impute alike get the same numbers, so that comparisons between them are paired."""

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from geesim.core.arrays import Array
+from geesim.core.compiled import kernel
 from geesim.core.families import LINKS
 
 
@@ -41,8 +42,24 @@ Conditional = Callable[[Array, Array, Outcomes], Derivatives]
 
 
 def logistic(eta: Array, own: Array, data: Outcomes) -> Derivatives:
-    m, y, (mu, variance) = data.members[..., None], data.totals, LINKS["logit"].inverse(eta)
-    return Derivatives(m * np.log(mu) - (m - y) * eta.clip(-34, 34), y - m * mu, m * variance)
+    mu, variance = LINKS["logit"].inverse(eta)
+    log = np.log(mu)
+    _of_classes(log, mu, variance, eta, data.members, data.totals[..., 0])
+    return Derivatives(log, mu, variance)
+
+
+@kernel
+def _of_classes(log: Array, mu: Array, variance: Array, eta: Array, members: Array, events: Array) -> None:
+    """In place, for y events among m: m log(mu) - (m - y) eta, then y - m mu, and m variance."""
+    for r in range(len(eta)):
+        size, total = members[r % len(members)], events[r % len(events)]
+        for i in range(eta.shape[1]):
+            for c in range(eta.shape[2]):
+                m, y = size[i, c], total[i, c]
+                for q in range(eta.shape[3]):
+                    log[r, i, c, q] = m * log[r, i, c, q] - (m - y) * min(max(eta[r, i, c, q], -34.0), 34.0)
+                    mu[r, i, c, q] = y - m * mu[r, i, c, q]
+                    variance[r, i, c, q] *= m
 
 
 def poisson(eta: Array, own: Array, data: Outcomes) -> Derivatives:

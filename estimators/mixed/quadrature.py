@@ -10,8 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from geesim.core import linalg
-from geesim.core.arrays import Array, transpose
+from geesim.core.arrays import Array, in_parts, select, transpose
 from geesim.core.intercepts import normal_nodes
+from geesim.estimators.equations.sandwich import outer_sum
 from geesim.estimators.mixed.conditional import Conditional, Outcomes
 
 
@@ -38,6 +39,14 @@ class Sums:
 
 def integrate(theta: Array, data: Records, conditional: Conditional, nodes: int, longest: Array) -> Sums:
     """`longest` (R, 1) bounds a step of the search for the mode."""
+    parts = [
+        vars(_integrate(theta[part], select(data, part), conditional, nodes, longest[part]))
+        for part in in_parts(len(theta), data.outcomes.totals[0].size * nodes, 40_000)
+    ]
+    return Sums(**{name: np.concatenate([part[name] for part in parts]) for name in parts[0]})
+
+
+def _integrate(theta: Array, data: Records, conditional: Conditional, nodes: int, longest: Array) -> Sums:
     (R, k), p = theta.shape, data.X.shape[3]
     sigma, own, eta = theta[:, p, None], theta[:, p + 1 :], (linalg.predict(data.X, theta[:, :p]) + data.offset)
     for _ in range(100):
@@ -54,15 +63,17 @@ def integrate(theta: Array, data: Records, conditional: Conditional, nodes: int,
     posterior = np.exp(log - log.max(axis=2, keepdims=True))
     posterior /= posterior.sum(axis=2, keepdims=True)
 
-    given = np.empty((*b.shape, k))  # the scores given b
-    given[..., :p], given[..., p] = transpose(at.slope) @ data.X, b * _over_classes(at.slope)
+    given = np.empty((R, k, *b.shape[1:]))  # the scores given b
+    np.matmul(transpose(data.X), at.slope, out=given[:, :p].swapaxes(1, 2))
+    given[:, p] = b * _over_classes(at.slope)
     for a, slope in enumerate(at.own_slopes, start=p + 1):
-        given[..., a] = _over_classes(slope)
-    scores, weights = (posterior[:, :, None] @ given)[:, :, 0], posterior * data.counts[..., None]
-    spread = ((given - scores[:, :, None]) * np.sqrt(weights)[..., None]).reshape(R, -1, k)
+        given[:, a] = _over_classes(slope)
+    scores, weights = np.einsum("rknq,rnq->rnk", given, posterior), posterior * data.counts[..., None]
+    squares = (given * weights[:, None]).reshape(R, k, -1) @ transpose(given.reshape(R, k, -1))
+    variance = squares - outer_sum(scores, scores, data.counts)
 
     complete, X = np.zeros((R, k, k)), data.X.reshape(len(data.X), -1, p)
-    powers = np.stack([weights, weights * b, weights * b**2], axis=3)
+    powers = transpose(np.stack([weights, weights * b, weights * b**2], axis=2))
     moments = (at.curvature @ powers).reshape(R, -1, 3)
     complete[:, :p, :p] = transpose(X * moments[..., :1]) @ X
     complete[:, :p, p], complete[:, p, p] = (moments[:, None, :, 1] @ X)[:, 0], moments[..., 2].sum(axis=1)
@@ -72,7 +83,7 @@ def integrate(theta: Array, data: Records, conditional: Conditional, nodes: int,
     for (a, c), curvature in at.own_curvatures.items():
         complete[:, p + 1 + a, p + 1 + c] = np.einsum("rncq,rnq->r", curvature, weights)
     complete = np.triu(complete) + transpose(np.triu(complete, 1))
-    return Sums(scores, (data.counts[:, None] @ scores)[:, 0], complete - transpose(spread) @ spread, complete)
+    return Sums(scores, (data.counts[:, None] @ scores)[:, 0], complete - variance, complete)
 
 
 def _over_classes(values: Array) -> Array:

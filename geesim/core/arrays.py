@@ -32,6 +32,12 @@ def select(tree: Tree, replicates: Array | slice) -> Tree:
     return node
 
 
+def in_parts(replicates: int, each: int, together: int) -> list[slice]:
+    """Runs of replicates that cost `each` numbers apiece and about `together` in all, so as to stay in the cache."""
+    step = max(1, together // each)
+    return [slice(start, min(start + step, replicates)) for start in range(0, replicates, step)]
+
+
 def expand(values: Array, shape: tuple[int, ...]) -> Array:
     """`np.broadcast_to`, but an array of the right shape stays as it is, and so need not be copied for a kernel."""
     return values if values.shape == shape else np.broadcast_to(values, shape)

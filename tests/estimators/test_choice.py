@@ -133,3 +133,9 @@ def test_the_command_line(cli):
 def test_a_choice_that_cannot_be_made_is_refused(options, message):
     with pytest.raises(InputError, match=message):
         geesim.check(study({"C": {"method": "gee"} | options}))
+
+
+def test_a_parameter_that_changes_its_meaning_between_candidates_has_no_truth(tmp_path):
+    own = study({"QIC": {"method": "gee", "mean": ["arm + visit", "arm + C(visit)"], "choose": "qic"}})
+    summary = geesim.run(own, tmp_path, replicates=5, report=False, quiet=True)
+    assert list(figures(summary, "bias").index) == ["arm"]

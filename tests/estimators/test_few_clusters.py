@@ -230,3 +230,34 @@ def test_the_command_line(cli):
         word in out for word in ("rho:period", "log ratio, treated 1 against 0", "denominator_df")
     )
     assert "--units period" in cli(*model[:-2], "--time", "period")[2]
+
+
+def test_cluster_means_are_judged_as_an_estimator_that_counts_clusters_alike(tmp_path):
+    own = geesim.Study(
+        name="sizes",
+        replicates=300,
+        design={
+            "clusters": 100,
+            "size": {"poisson": "exp(1 + u)"},
+            "covariates": {"arm": {"levels": [0, 1]}, "u": {"bernoulli": 0.5, "hidden": True}},
+        },
+        outcome={
+            "generator": "copula",
+            "family": "gaussian",
+            "mean": "arm * u",
+            "coefficients": {"Intercept": 0, "arm": 0.6, "u": 0, "arm:u": 1},
+            "correlation": {"value": 0.1},
+        },
+        estimators={"Means": {"method": "cluster-means"}},
+    )
+    rows = geesim.run(own, tmp_path, report=False, quiet=True).query("parameter == 'arm'").set_index("measure")
+    assert rows.loc["mean", "value"] - rows.loc["bias", "value"] == pytest.approx(1.1, abs=0.01)
+
+
+def test_a_period_that_no_cluster_has_is_pointed_out():
+    rng = np.random.default_rng(1)
+    data = pd.DataFrame({"cluster": np.arange(300) // 10, "period": np.arange(300) % 2 * 2 + 1})
+    data["y"] = rng.normal(size=300) + rng.normal(size=30)[data["cluster"]]
+    options = {"cluster": "cluster", "units": "period", "time": "period", "working": "decay", "family": "gaussian"}
+    assert "one lag apart" in str(geesim.fit(data, "y ~ 1", **options))
+    assert "one lag apart" not in str(geesim.fit(data, "y ~ 1", visits=[1, 2, 3], **options))

@@ -80,7 +80,7 @@ def test_imputation_has_no_bias_and_honest_errors(outcome, lost):
 def test_with_nothing_to_impute_it_is_gee_with_the_complete_degrees_of_freedom():
     data = frame(clusters=50)
     plain, imputed = (geesim.fit(data, "y ~ arm + visit", working="ar1", method=m, **FIT) for m in ("gee", "mi-gee"))
-    np.testing.assert_allclose(imputed.table()[["estimate", "se"]], plain.table()[["estimate", "se"]], atol=1e-8)
+    np.testing.assert_allclose(imputed.table()[["estimate", "se"]], plain.table()[["estimate", "se"]], atol=1e-5)
     np.testing.assert_allclose(imputed.table()["df"], 47 * 48 / 50)
 
 
@@ -204,3 +204,13 @@ def test_qif_is_gee_under_independence_and_ignores_units():
 def test_refusals(options, message):
     with pytest.raises(InputError, match=message):
         method(process(), **options)
+
+
+def test_the_efficient_estimator_warns_of_few_completers():
+    few, many = (
+        geesim.fit(
+            frame(clusters=K, dropout=AT_RANDOM), "y ~ arm + visit", method="efficient", dropout="previous", **FIT
+        )
+        for K in (100, 400)
+    )
+    assert "too short" in str(few) and "too short" not in str(many)

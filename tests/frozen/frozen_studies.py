@@ -1,8 +1,8 @@
 """Studies whose data and fits must never change, and the script that recorded them.
 
 People publish their seeds, so a study that ran in a release must draw the same data in every later one. The values in
-`first-release.json` were recorded at commit d89eaa4 by `python tests/frozen/frozen_studies.py`. The script only adds
-studies that the file lacks; it never replaces a value.
+`first-release.json` were recorded by `python tests/frozen/frozen_studies.py`, those up to "plug-in" at commit d89eaa4.
+The script only adds studies that the file lacks; it never replaces a value.
 
 Between them the studies use every generator and method, and each way of drawing: one multinomial draw, counted
 records, and cluster by cluster in chunks of 50, 10 and 1.
@@ -40,7 +40,7 @@ def study(generator, estimators=None, *, clusters=150, size=4, covariates=None, 
         "replicates": FITTED,
         "seed": 20090,
         "design": {"clusters": clusters, "size": size, "covariates": {"arm": ARM} | (covariates or {})},
-        "outcome": usual | outcome,
+        "outcome": {key: value for key, value in (usual | outcome).items() if value is not None},
         "estimators": estimators or {"GEE": GEE},
         **(top or {}),
     }
@@ -204,6 +204,47 @@ STUDIES = {
         **ordinal(arm=0.4, age=0.5),
     ),
     "plug-in": study("python", function=coin_tosses),
+    "rivals": study(
+        "conditional-linear",
+        {
+            "mi-gee": {"method": "mi-gee", "working": "ar1"},
+            "dr-gee": {"method": "dr-gee", "dropout": "previous"},
+            "glmm": {"method": "glmm"},
+            "qif": {"method": "qif", "working": "ar1"},
+            "firth": GEE | {"penalty": "firth"},
+            **{name: GEE | {"analyse": name} for name in ("complete", "completers", "locf")},
+        },
+        top=WITH_DROPOUT,
+    ),
+    "normal-with-gaps": study(
+        "copula",
+        {"mi-gee": {"method": "mi-gee", "imputations": 3}, "wgee": {"method": "wgee", "missed": "visit"}},
+        family="gaussian",
+        top={"missed": {"missing": 0.15, "first": True}},
+    ),
+    **{
+        f"intercepts-{family}": study(
+            "random-intercept", family=family, correlation=None, random={"cluster": 0.7}, **more
+        )
+        for family, more in (("binomial", {}), ("poisson", {}), ("negative-binomial", {"dispersion": 0.5}))
+    },
+    "gamma": study("copula", family="gamma", dispersion=0.5),
+    "wedge": study(
+        "conditional-linear",
+        {"maee": {"method": "maee", "working": "nested"}, "means": {"method": "cluster-means", "mean": "1"}},
+        correlation={"structure": "nested", "value": {"cluster": 0.02, "period": 0.05}},
+        top={
+            "design": {
+                "clusters": 12,
+                "units": [
+                    {"name": "period", "size": 4, "time": True},
+                    {"name": "person", "size": {"gamma": {"mean": 10, "cv": 0.3}}},
+                ],
+                "covariates": {"treated": {"schedule": "stepped-wedge"}},
+            }
+        },
+        **linear(treated=0.3),
+    ),
 }
 
 

@@ -86,7 +86,7 @@ def spread(fitted: Fitted) -> pd.Series:
 
 def sensitivity(fitted: Fitted, current: Sequence[float] | None, level: float) -> pd.DataFrame:
     options = fitted.request.options
-    if "current" not in options.keys() or getattr(options, "missed", ""):  # noqa: SIM118
+    if "current" not in options.keys() or "missed" in options.plain():  # noqa: SIM118
         raise InputError(
             "the sensitivity analysis varies the dropout weights of 'wgee' or 'efficient'; fit one of them."
         )
