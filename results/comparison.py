@@ -37,6 +37,15 @@ class Ours:
         """Of the difference between two runs: ours, and the printed one of 1000 replicates."""
         return self.mcse * math.sqrt(1 + self.replicates / PRINTED_REPLICATES)
 
+    def as_rate(self, printed: str) -> "Ours":
+        """A rate of 0 or 1 has no spread of its own, so it takes the binomial error at the rate of both runs pooled."""
+        if self.mcse != 0 or not self.replicates:
+            return self
+        rate = (self.value * self.replicates + float(printed) * PRINTED_REPLICATES) / (
+            self.replicates + PRINTED_REPLICATES
+        )
+        return replace(self, mcse=math.sqrt(rate * (1 - rate) / self.replicates))
+
     def agrees(self, printed: str) -> bool:
         if self.upper_bound:
             return self.value <= float(printed)

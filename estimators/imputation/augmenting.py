@@ -50,6 +50,7 @@ class Augmented:
     def of(cls, regressors: Regressors, indicators: Array, dropout: DropoutFit, tolerance: float) -> "Augmented":
         panel, w, link = dropout.panel, dropout.observation_weights, CANONICAL.get(regressors.layout.family, "log")
         y, chains, sound = np.zeros((*w.shape, indicators.shape[3])), {}, np.ones(len(w), bool)
+        sound &= ~regressors.extrapolates(panel)
         y[:, :, 0] = indicators[:, :, 0]
         for t in range(1, panel.size):
             seen = ~np.isnan(panel.y) & panel.by_record(panel.planned)[..., t, None]
@@ -62,7 +63,7 @@ class Augmented:
                     fitted, slope = (x * seen[..., s] for x in LINKS[link].inverse(eta))
                     steps.insert(0, Step(designs[s], slope, (m - fitted) * seen[..., s + 1], information))
                     y[:, :, t, a] += w[..., s + 1] * steps[0].residual
-                    sound &= converged & (weights.any(axis=1) | ~(panel.counts * seen[..., s]).any(axis=1))
+                    sound &= converged
                     m = fitted
                 y[:, :, t, a] += m
                 chains[t, a] = steps

@@ -15,7 +15,7 @@ Streams = Sequence[np.random.Generator]
 
 
 def by_subject(panel: Panel, replicates: int) -> Panel:
-    """The panel with a record for each cluster. Those with no outcome at all have the count 0."""
+    """The panel with a record for each cluster. Any that only pad a replicate have the count 0."""
     counts, pattern, y = expand(panel.counts, (replicates, panel.y.shape[1])).astype(int), panel.pattern, panel.y
     if len(y) == 1 and (counts != 1).any():
         totals = counts.sum(axis=1, keepdims=True)
@@ -24,7 +24,7 @@ def by_subject(panel: Panel, replicates: int) -> Panel:
         counts, record = 1 * (record < y.shape[1]), record % y.shape[1]
         pattern, y = record if pattern is None else gather(pattern, record), y[0, record]
     y = expand(y, (*counts.shape, panel.size))
-    return replace(panel, pattern=pattern, y=y, counts=1.0 * counts * ~np.isnan(y).all(axis=2), stay=None)
+    return replace(panel, pattern=pattern, y=y, counts=1.0 * counts, stay=None)
 
 
 def in_canonical_order(panel: Panel) -> Panel:
@@ -43,14 +43,15 @@ class Imputer:
     def complete(self, panel: Panel, streams: Streams, M: int) -> tuple[Array, Array]:
         """M sets of outcomes (R, M, K, T) for a panel `by_subject`, and whether each replicate's could be drawn."""
         missing = self._missing(panel)
-        gaps = (missing & np.logical_or.accumulate(~np.isnan(panel.y[..., ::-1]), axis=2)[..., ::-1]).any(axis=(1, 2))
+        seen_later = np.logical_or.accumulate(~np.isnan(panel.y[..., ::-1]), axis=2)[..., ::-1]
+        gaps = (missing & (seen_later | (np.arange(panel.size) == 0))).any(axis=(1, 2))
         y, sound = np.repeat(panel.y[:, None], M, axis=1), np.ones(len(streams), bool)
         for fill, chosen in ((self._in_order, np.flatnonzero(~gaps)), (self._chained, np.flatnonzero(gaps))):
             if chosen.size:
                 own = y[chosen]
                 sound[chosen] = fill(select(panel, chosen), own, [streams[r] for r in chosen.tolist()])
                 y[chosen] = own
-        return y, sound
+        return y, sound & ~self.regressors.extrapolates(panel)
 
     @staticmethod
     def _missing(panel: Panel) -> Array:

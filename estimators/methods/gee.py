@@ -325,6 +325,16 @@ class GEE(WorkingEquations):
     def pearson_dispersion(self, by_products: Moments) -> Array | None:
         return None if self.is_penalised else super().pearson_dispersion(by_products)
 
+    def notes(self, result: BatchResult) -> list[str]:
+        warning = (
+            "For a coefficient that separates the outcomes, every sandwich error is far too small, even mbn. "
+            "Compare covariance = 'model'."
+        )
+        return [
+            *super().notes(result),
+            *([warning] if self.is_penalised and self.options.covariance != ["model"] else []),
+        ]
+
     def start(self, inputs: Inputs) -> tuple[Root, Array]:
         """With the penalty it is the penalised fit under independence, since the plain one may not exist."""
         if not self.is_penalised or inputs.batch.exact:

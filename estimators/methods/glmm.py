@@ -33,6 +33,7 @@ ROUGH = (5, 61)  # the nodes of the first search, and of a second if that fails
 LADDER = (11, 15, 21, 31, 41, 61, 81, *[121] * 20)  # those of the Newton steps after it
 SETTLED = 2e-3  # the length of the last step, in standard errors
 LARGEST_SD = 20.0
+LARGEST_LOSS = 1e8
 
 
 class MixedSettings(MethodSettings):
@@ -98,7 +99,7 @@ class GLMM(Fitter):
 
     def notes(self, result: BatchResult) -> list[str]:
         notes = []
-        if not (self.options.marginal or self.is_normal):
+        if not (self.options.marginal or self.is_normal or result.status[0]):
             notes.append(
                 "The coefficients and any predictions are conditional on the random intercept. To compare them with "
                 "GEE's, set marginal = true."
@@ -189,6 +190,9 @@ class GLMM(Fitter):
             length = np.sqrt(np.abs((step * at.score).sum(axis=1)))
             root.theta[active], root.status[active] = theta + step / length.clip(1)[:, None], at.status
             information[active] = sum(part.information for part in parts)
+            # The information is a difference, and is lost if the outcomes fix the intercepts almost exactly.
+            complete = np.sum([diagonal(part.complete) for part in parts], axis=0)
+            information[active[(complete > LARGEST_LOSS * np.abs(diagonal(at.bread))).any(axis=1)]] = np.nan
             meat[active] = sum(outer_sum(s.scores, s.scores, r.counts) for s, r in zip(parts, own, strict=True))
             active = active[~(length < SETTLED) & (at.status == 0)]
         root.status[active] = Status.ITERATION_LIMIT

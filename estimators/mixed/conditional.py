@@ -63,8 +63,12 @@ def _of_classes(log: Array, mu: Array, variance: Array, eta: Array, members: Arr
 
 
 def poisson(eta: Array, own: Array, data: Outcomes) -> Derivatives:
-    expected = data.members[..., None] * np.exp(np.minimum(eta, 100))
-    return Derivatives(data.totals * eta - expected, data.totals - expected, expected)
+    """The log likelihood is taken from its maximum, or large counts would round its changes away."""
+    y, m = data.totals, data.members[..., None]
+    anchor = np.where(y > 0, y, m)
+    gap = np.minimum(eta - np.log(np.where(y > 0, y / m.clip(1), 1.0)), 100)
+    excess = anchor * np.expm1(gap)
+    return Derivatives(y * gap - excess, y - anchor - excess, anchor + excess)
 
 
 def normal(eta: Array, own: Array, data: Outcomes) -> Derivatives:

@@ -18,7 +18,7 @@ class HinWangCIC(Published):
             outcome=row["outcome"],
             true_structure=row["true_structure"],
             n=int(row["n"]),
-        )
+        ).as_rate(row["value"])
 
     def tables(self, run: Reproduction) -> list[Table]:
         title = "How often each working correlation is chosen"

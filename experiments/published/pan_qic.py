@@ -14,7 +14,9 @@ class PanQIC(Published):
     )
 
     def ours(self, run: Reproduction, row: Printed) -> Ours:
-        return run.measure(row["working"] or "structure", f"chosen:{row['selected']}", "mean", n=int(row["n"]))
+        return run.measure(row["working"] or "structure", f"chosen:{row['selected']}", "mean", n=int(row["n"])).as_rate(
+            row["value"]
+        )
 
     def tables(self, run: Reproduction) -> list[Table]:
         return [

@@ -132,7 +132,7 @@ class StudySettings(Settings):
 
 
 def json_schema() -> dict[str, Any]:
-    """A JSON Schema for study files, in which any value below the grid may also be a `$name`."""
+    """A JSON Schema for study files, in which any value below the grid may also be a `$name` or an expression."""
     schema, scenario = StudySettings.model_json_schema(), ScenarioSettings.model_json_schema()
     methods = [_method_schema(name, fitter) for name, fitter in FITTERS.items()]
     scenario["$defs"]["MethodSettings"] = {"anyOf": [*methods, _method_schema("gee", Choice)]}
@@ -160,7 +160,7 @@ def _allow_names(node: Any, *, values: bool = False) -> Any:
 
     def or_name(child: dict[str, Any]) -> dict[str, Any]:
         described = {"description": child["description"]} if "description" in child else {}
-        return described | {"anyOf": [_allow_names(child), {"type": "string", "pattern": "^\\$"}]}
+        return described | {"anyOf": [_allow_names(child), {"type": "string", "pattern": r"[$(]|^[-+*/^. 0-9]+$"}]}
 
     if values:
         return {key: or_name(child) for key, child in node.items()}

@@ -203,11 +203,12 @@ def _repaired(rows: Long, request: Request, notes: list[str]) -> tuple[Long, Arr
     filled = np.isnan(rows.y) & ~np.isnan(y)
     if unknown := [name for name in rows.covariates if not rows.known([name])[filled].all()]:
         raise InputError(
-            f"carrying outcomes forward needs '{unknown[0]}' at missed visits; add those rows with an empty outcome."
+            f"carrying outcomes forward needs '{unknown[0]}' at missed visits; give it there, with an empty outcome."
         )
     if filled.any():
         notes.append(f"{int(filled.sum()):,} of the observations are earlier ones, carried forward.")
-    return replace(rows, y=y), rows.origin[np.isnan(y) & ~np.isnan(rows.y)]
+    left = np.isin(rows.cluster, rows.cluster[~np.isnan(y)])
+    return replace(rows, y=y).keep(left), rows.origin[np.isnan(y) & ~np.isnan(rows.y)]
 
 
 def _monotone(rows: Long, request: Request, notes: list[str]) -> tuple[Long, Array]:
@@ -234,20 +235,27 @@ def _with_lags_only(rows: Long, notes: list[str]) -> tuple[Long, Array | None]:
 
 
 def _with_weights(rows: Long, request: Request, identifiers: Any, visits: Visits | None) -> Long:
-    """Keep the missed visits of each cluster that was seen at all, once the covariates that they need are known."""
-    rows = rows.keep(np.isin(rows.cluster, rows.cluster[~np.isnan(rows.y)]))
-    needs, missed = request.needs, np.isnan(rows.y)
-    covariates, first_seen = {}, np.flatnonzero(~missed)[np.unique(rows.cluster[~missed], return_index=True)[1]]
+    """Keep the missed visits of each cluster, once the covariates that they need are known.
+
+    A cluster that was never seen says nothing of dropout. But it tells of gaps, if all its covariates are known.
+    """
+    needs, kept = request.needs, np.isin(rows.cluster, rows.cluster[~np.isnan(rows.y)])
+    if needs.monotone == "allowed":
+        kept |= ~np.isin(rows.cluster, rows.cluster[~rows.known(rows.covariates)])
+    rows = rows.keep(kept)
+    missed = np.isnan(rows.y)
+    covariates, first_seen = {}, np.lexsort([missed, rows.cluster])[rows.starts]
     for name, values in rows.covariates.items():
         spans = name in needs.when_missed
         leaving = missed & ~np.roll(missed, 1) & (name in needs.when_leaving)
         if (unknown := np.flatnonzero(np.isnan(values) & (spans | leaving))).size and visits:
             weighted = spans and needs.monotone != "allowed" and "history" not in needs.outcomes
             way = "use weights = 'cluster', or wgee under independence" if weighted else "leave it out of the model"
+            who = "imputation needs" if "history" in needs.outcomes else "the weights need"
             raise InputError(
-                f"this method needs '{name}' at missed visits, "
-                f"and it cannot be known for {identifiers[rows.cluster[unknown[0]]]} at "
-                f"{visits.labels[rows.visit[unknown[0]]]}. Add those rows with an empty outcome, or {way}."
+                f"{who} '{name}' at missed visits, "
+                f"and it cannot be known for the cluster {identifiers[rows.cluster[unknown[0]]]} at the visit "
+                f"{visits.labels[rows.visit[unknown[0]]]}. Give it there, in rows with an empty outcome, or {way}."
             )
         covariates[name] = np.where(np.isnan(values), np.repeat(values[first_seen], rows.sizes), values)
     return replace(rows, covariates=covariates)

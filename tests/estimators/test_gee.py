@@ -35,6 +35,7 @@ def unbalanced(family):
         "poisson": rng.poisson(3 * level * years),
         "gaussian": 5 * level + rng.normal(size=len(x)),
         "gamma": rng.gamma(4, level),
+        "negative-binomial": rng.negative_binomial(2, 1 / (1 + 3 * level)),
     }
     return pd.DataFrame(
         {"cluster": cluster, "x": x, "g": np.array(list("abc"))[cluster % 3], "years": years, "y": draws[family] * 1.0}
@@ -58,12 +59,15 @@ def test_statsmodels_agrees(family, link, working):
         working=working,
         covariance=["robust", "model", "bc2"],
         offset="log(years)" if offset else None,
+        k=0.5 if family == "negative-binomial" else None,
     )
     model = smf.gee(
         "y ~ x + g",
         "cluster",
         data,
-        family=getattr(sm.families, family.title())(getattr(sm.families.links, LINKS[link])()),
+        family=getattr(sm.families, family.title().replace("-", ""))(
+            getattr(sm.families.links, LINKS[link])(), **({"alpha": 0.5} if family == "negative-binomial" else {})
+        ),
         cov_struct=getattr(sm.cov_struct, working.title())(),
         offset=np.log(data["years"]) if offset else None,
     )

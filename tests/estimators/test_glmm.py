@@ -1,6 +1,7 @@
 """The mixed model: its likelihood by brute force, its invariances, and simulations."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -120,3 +121,12 @@ def test_each_kind_of_coefficient_is_judged_against_its_own_truth(name, tmp_path
 def test_conditional_coefficients_have_no_truth_under_a_marginal_law(tmp_path):
     summary = geesim.run(study({"Mixed": {"method": "glmm"}}, {"replicates": 5}), tmp_path, report=False, quiet=True)
     assert "mean" in set(summary["measure"]) and "bias" not in set(summary["measure"])
+
+
+def test_huge_counts_keep_their_errors_or_fail():
+    rng, cluster = np.random.default_rng(1), np.arange(160) // 4
+    data = pd.DataFrame({"cluster": cluster, "y": rng.poisson(np.exp(11 + 2.5 * rng.normal(size=40)[cluster]))})
+    fit = geesim.fit(data, "y ~ 1", cluster="cluster", family="poisson", method="glmm")
+    np.testing.assert_allclose(fit.se, fit.estimates["sd"] / np.sqrt([40, 80]), rtol=0.003)
+    data["y"] = 1e5 * rng.normal(size=40)[cluster] + rng.normal(size=160)
+    assert not geesim.fit(data, "y ~ 1", cluster="cluster", family="gaussian", method="glmm").converged

@@ -214,3 +214,30 @@ def test_the_efficient_estimator_warns_of_few_completers():
         for K in (100, 400)
     )
     assert "too short" in str(few) and "too short" not in str(many)
+
+
+@pytest.mark.parametrize("options", [{"method": "mi-gee"}, {"method": "dr-gee", "dropout": "1"}], ids=str)
+def test_a_group_that_nobody_saw_at_a_visit_is_not_imputed_from_the_others(options):
+    data = frame().assign(y=lambda rows: rows["y"].mask((rows["visit"] == 4) & (rows["arm"] == 1)))
+    assert geesim.fit(data, "y ~ arm * visit", **options, **FIT).status == "imputation-failed"
+
+
+@pytest.mark.parametrize(
+    "options", [{"method": "wgee", "missed": "z"}, {"method": "mi-gee", "imputation": "z + history"}], ids=str
+)
+def test_subjects_who_were_never_seen_count_towards_gaps(options):
+    rng, z = np.random.default_rng(2), np.arange(8000) // 2 % 2
+    y = np.where(rng.random(8000) > np.where(z, 0.6, 0.1), 2 * z + rng.normal(size=8000), np.nan)
+    data = pd.DataFrame({"cluster": np.arange(8000) // 2, "visit": np.arange(8000) % 2, "z": z, "y": y})
+    assert geesim.fit(data, "y ~ 1", family="gaussian", **options, **FIT).estimates.item() == pytest.approx(1, abs=0.06)
+
+
+def test_an_earlier_outcome_brings_its_own_covariates_into_the_imputation():
+    design = {
+        "covariates": {"x": DOSE},
+        "mean": "x",
+        "coefficients": {"Intercept": 0, "x": 3},
+        "correlation": {"value": 0.6},
+    }
+    source = process(clusters=300, dropout={"missing_at_end": 0.4}, **NORMAL | design)
+    assert_sound(simulate(source, 200, method="mi-gee", working="exchangeable", imputations=5), [0, 3])

@@ -46,7 +46,7 @@ MISTAKES = [
     ("rho = [0.2, 0.5]", "rho = [0.2, 0.95]", "scenario 1 (K = 100, rho = 0.95): outcome.correlation"),
     ("rho = [0.2, 0.5]", "rho = [0.2, 1.5]", "can run from -0."),
     ("rho = [0.2, 0.5]", "rho = [0.2, nan]", "finite"),
-    ("rho = [0.2, 0.5]", 'rho = ["0.2"]', "correlation.value: should be a valid number"),
+    ("rho = [0.2, 0.5]", 'rho = ["high"]', "correlation.value: should be a valid number"),
     ("rho = [0.2, 0.5]", "rho = [0.2, 0.2]", "two scenarios have the labels"),
     ("rho = [0.2, 0.5]", "rho = [{ value = 0.2 }]", "needs a `label`"),
     ("rho = [0.2, 0.5]", "rho = 0.2", "grid.rho: should be a valid list"),
