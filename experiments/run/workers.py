@@ -128,12 +128,14 @@ class Workers(ExitStack):
             before, self.roll = self.roll, self.client.run_on_scheduler(roll_call)
         if self._fleet:
             self._fleet.tend(self.roll.names, seconds_left)
+        # One look may fall between two tasks, so only a second one shows that nothing is being done.
+        was_idle = self._called > 0 and not before.busy
         self._called = now = time.monotonic()
         if self.roll.busy:
             self._worked = now
             if not before.names:  # the time in the queue is not held against the first workers
                 self._progressed = now
-        if not self.roll.busy and now - self._worked >= self.patience:
+        if was_idle and not self.roll.busy and now - self._worked >= self.patience:
             why, advice = self.roll.why_idle(self.patience), "" if self.roll.names else f" {self.advice}"
             raise RunError(f"the scheduler at {self.client.scheduler.address} {why}{advice}")
         if self.roll.busy and now - self._progressed >= max(self.patience, 2):

@@ -12,10 +12,11 @@ from geesim.experiments.run import batch_jobs
 from support import EXAMPLES, assert_same_replicates, write_study
 
 QUICK = {"report": False, "quiet": True}
-# It runs the script at once, in a process group whose number is the job's, with a lifetime of a few seconds.
+# It runs the script at once, in a process group whose number is the job's, and the first job lives a few seconds.
 SBATCH = """#!/bin/bash
 copy=$(mktemp -p "$JOBS")
-sed -E 's/--lifetime [0-9]+s --lifetime-stagger [0-9]+s/--lifetime 5s --lifetime-stagger 1s/' "$1" > "$copy"
+[ -s "$JOBS/ids" ] && life=600 || life=3
+sed -E "s/--lifetime [0-9]+s --lifetime-stagger [0-9]+s/--lifetime ${life}s --lifetime-stagger 1s/" "$1" > "$copy"
 log=$(sed -n 's/^#SBATCH -e //p' "$copy")
 setsid bash -c 'exec bash "$0" > "${1/\\%J/$$}" 2>&1' "$copy" "$log" < /dev/null > /dev/null 2>&1 &
 echo $! >> "$JOBS/ids"
@@ -52,7 +53,7 @@ def cluster_file(folder, text, system="slurm"):
 
 
 def test_a_job_of_two_cores_retires_and_is_replaced(system, tmp_path):
-    ids, path = system("scancel", SCANCEL), write_study(tmp_path / "s.toml", 350, plugin=True)
+    ids, path = system("scancel", SCANCEL), write_study(tmp_path / "s.toml", 600, plugin=True)
     geesim.run(path, "out", cluster=cluster_file(tmp_path, "jobs = 1\ncores = 2\ntls = true\nwait = 60"), **QUICK)
     assert len(ids.read_text().split()) >= 2
     geesim.run(path, "whole", workers=1, **QUICK)
