@@ -66,6 +66,9 @@ class Margins:
     @property
     def independent(self) -> Array:
         """V^-1 D when members are independent. For an ordinal outcome it is the derivative of the log-likelihood."""
+        X, canonical = self.clusters.X, (self.model.family.name, self.model.link.name) == ("binomial", "logit")
+        if canonical and self.weight is None and X.shape[:3] == self.mu.shape[:3]:
+            return X[:, :, :, None]
         if self.mu.shape[3] == 1:
             return self.D / self.own
         W, L, p = np.empty(self.D.shape), self.D.shape[-2], self.D.shape[-1]

@@ -51,7 +51,7 @@ class Imputer:
                 own = y[chosen]
                 sound[chosen] = fill(select(panel, chosen), own, [streams[r] for r in chosen.tolist()])
                 y[chosen] = own
-        return y, sound & ~self.regressors.extrapolates(panel)
+        return y, sound
 
     @staticmethod
     def _missing(panel: Panel) -> Array:

@@ -82,9 +82,11 @@ class Regressors:
             return [X[..., which], *([shift[..., None]] if offset and shift is not None else [])]
 
         planned = panel.by_record(panel.planned)[:, None]
+        as_it_is = np.array(self.formula.names)[self.repeats].tolist() == ["history"]
         parts = [np.ones((1, 1, y.shape[2], 1)), *columns(t, constant, ~self.repeats, offset=True)]
         for j in history if self.repeats.any() else ():
-            own, due = columns(t, outcomes[j], self.repeats, offset=False), planned[..., j, None]
+            own = [outcomes[j][..., None]] if as_it_is else columns(t, outcomes[j], self.repeats, offset=False)
+            due = planned[..., j, None]
             if self.changes.any() or self.formula.has_offset:
                 own += columns(j, constant, self.changes, offset=True)
             parts += own if j < t else [*(X * due for X in own), due]

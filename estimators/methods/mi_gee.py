@@ -114,6 +114,7 @@ class MultipleImputation(Fitter):
             parts = [self._analysed(select(panel, part), streams[part]) for part in in_parts(R, each, MOST_AT_ONCE)]
             status, theta, *covariances = map(np.concatenate, zip(*parts, strict=True))
             within = dict(zip(self.options.covariance, covariances, strict=True))
+            status = first_failure(flag(self.imputer.regressors.extrapolates(panel), Status.IMPUTATION_FAILED), status)
             theta[status != 0] = np.nan
             return self._pooled(theta, within, status, panel.counts.sum(axis=1))
 

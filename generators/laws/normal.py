@@ -67,8 +67,11 @@ class CutNormals(Law):
 
     @cached_property
     def root(self) -> Array:
-        """(G, n, n), the Cholesky factor, when there are no runs."""
-        return self.regression.U * np.sqrt(self.regression.variances.clip(1e-12))[..., None]
+        """(G, n, n), the Cholesky factor, when there are no runs.
+
+        Its last bits must never change, since a multinomial draw turns on them where a chance is exactly 1/2.
+        """
+        return self.regression.U * np.sqrt(self.regression.d.clip(1e-12))[..., None]
 
     def _solved(self, goal: Array) -> Array:
         """(G, P), the normal correlation at which each pair's P(both), summed over its indicators, is `goal`."""

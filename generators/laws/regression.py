@@ -26,6 +26,7 @@ class Regression:
     lengths: Array
     prior: Array
     noise: Array
+    d: Array
 
     @classmethod
     def of(cls, correlation: Array, lengths: Array, *, within: bool) -> "Regression":
@@ -37,7 +38,7 @@ class Regression:
         common = np.where(lengths > 1, U[:, range(C), range(C)], 0.0)
         of_mean = (1 - common) / np.maximum(lengths, 1)
         _factorise(U, d := common + of_mean)
-        return cls(U, np.ascontiguousarray(lengths), d - of_mean, 1 - common)
+        return cls(U, np.ascontiguousarray(lengths), d - of_mean, 1 - common, d)
 
     @property
     def parts(self) -> tuple[Array, Array, Array, Array]:

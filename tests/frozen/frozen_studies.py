@@ -1,7 +1,7 @@
 """Studies whose data and fits must never change, and the script that recorded them.
 
 People publish their seeds, so a study that ran in a release must draw the same data in every later one. The values in
-`first-release.json` were recorded by `python tests/frozen/frozen_studies.py`, those up to "plug-in" at commit d89eaa4.
+`first-release.json` were recorded by `python tests/frozen/frozen_studies.py`, those up to "tie" at commit d89eaa4.
 The script only adds studies that the file lacks; it never replaces a value.
 
 Between them the studies use every generator and method, and each way of drawing: one multinomial draw, counted
@@ -204,6 +204,17 @@ STUDIES = {
         **ordinal(arm=0.4, age=0.5),
     ),
     "plug-in": study("python", function=coin_tosses),
+    # Half leave after an event. At such a tie the last bit of a probability decides a multinomial draw.
+    "tie": study(
+        "thresholded-normal",
+        mean="x + visit",
+        coefficients={"Intercept": -1.0, "x": 1.0, "visit": 0.2},
+        correlation={"structure": "ar1", "value": 0.5},
+        top={
+            "design": {"clusters": 500, "size": 4, "covariates": {"x": {"bernoulli": 0.2}}},
+            "dropout": {"model": "previous", "coefficients": {"Intercept": -2.0, "previous": 2.0}},
+        },
+    ),
     "rivals": study(
         "conditional-linear",
         {
