@@ -68,9 +68,8 @@ def test_the_calibration_of_counts_is_exact(family, means, rho):
     c = process(size=2, correlation={"value": rho}, **stated, **of_family(family)).law.latent[0, 0]
     laws = [MARGINS[family][1](mu) for mu in means]
     a, b = ((F := law.cdf(np.arange(1200)))[(F > 1e-9) & (F < 1 - 1e-9)] for law in laws)
-    both = stats.multivariate_normal(cov=[[1, c], [c, 1]], abseps=1e-10).cdf(
-        stats.norm.ppf(np.stack(np.meshgrid(a, b), axis=2))
-    )
+    corners = stats.norm.ppf(np.stack(np.meshgrid(a, b), axis=2))
+    both = stats.multivariate_normal.cdf(corners, cov=[[1, c], [c, 1]], abseps=1e-10)
     assert (both - np.outer(b, a)).sum() / laws[0].std() / laws[1].std() == pytest.approx(rho, abs=2e-5)
 
 
