@@ -14,7 +14,8 @@ from geesim.core.version import VERSION
 if TYPE_CHECKING:
     from geesim import datasets
     from geesim.api.designing import catalogue, check, limit, new, power, sample, schema
-    from geesim.api.running import job_script, merge, replicates, report, reproduce, run
+    from geesim.api.reading import plot, replicates, report
+    from geesim.api.running import job_script, merge, reproduce, run
     from geesim.experiments.study.study import Study
     from geesim.realdata import Fit, fit, fit_strata, plot_sensitivity
 
@@ -41,6 +42,7 @@ __all__ = [
     "limit",
     "merge",
     "new",
+    "plot",
     "plot_sensitivity",
     "power",
     "replicates",
@@ -56,7 +58,8 @@ _HOMES = {
     "geesim.realdata": ("Fit", "fit", "fit_strata", "plot_sensitivity"),
     "geesim.api.designing": ("catalogue", "check", "limit", "new", "power", "sample", "schema"),
     "geesim.experiments.study.study": ("Study",),
-    "geesim.api.running": ("job_script", "merge", "replicates", "report", "reproduce", "run"),
+    "geesim.api.running": ("job_script", "merge", "reproduce", "run"),
+    "geesim.api.reading": ("plot", "replicates", "report"),
 }
 
 

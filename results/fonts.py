@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import re
+import unicodedata
 
 from matplotlib import font_manager, ft2font
 
@@ -20,6 +21,11 @@ def fonts_for(letters: str) -> tuple[dict[str, str], str]:
             if own := {letter for letter in left if font.get_char_index(ord(letter))}:
                 chosen[name], left = "".join(sorted(own)), left - own
     return chosen, "".join(sorted(left))
+
+
+def shaped(letters: str) -> str:
+    """The letters that run from right to left, or that change their form and order within a word."""
+    return "".join(c for c in letters if unicodedata.bidirectional(c) in ("R", "AL") or "\u0900" <= c <= "\u109f")
 
 
 @functools.cache

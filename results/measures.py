@@ -18,6 +18,8 @@ from geesim.results.settings import SummarySettings
 
 Z_95 = float(special.ndtri(0.975))
 
+PAIRED = ("efficiency", "variance_ratio")
+
 Measured = tuple[Array, Array]
 
 

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,11 +29,25 @@ CustomMeasures = Mapping[str, Callable[[Array, Array, float], float]]
 
 @dataclass(frozen=True)
 class Summary:
-    """The measures; the failed fits by reason; and the replicates completed against those requested."""
+    """The measures; the failed fits by reason; and the replicates completed against those requested.
 
-    measures: pd.DataFrame
+    `shown` is what a report draws on. Where the study names no reference, it adds to the measures the efficiencies
+    against each scenario's first estimator. `settings` and `references` are by scenario.
+    """
+
+    shown: pd.DataFrame
     failures: pd.DataFrame
     progress: pd.DataFrame
+    settings: Mapping[int, SummarySettings]
+    references: Mapping[int, str | None]
+
+    @cached_property
+    def measures(self) -> pd.DataFrame:
+        unnamed = [number for number, own in self.settings.items() if own.reference is None]
+        rows = self.shown
+        implied = rows["scenario"].isin(unnamed) & rows["measure"].isin(measures.PAIRED)
+        own = {name for settings in self.settings.values() for name in settings.measures}
+        return rows[~implied | rows["measure"].isin(own)].reset_index(drop=True)
 
 
 @dataclass(frozen=True)
@@ -90,11 +105,23 @@ def summarise(
     manifest, made = store.manifest, made or {}
     parts = {s.number: made.get(s.number) or part_of(s, store.read(s), overrides, custom) for s in manifest.scenarios}
     failures = {number: part.failures for number, part in parts.items()}
+    settings = {s.number: s.summary.model_copy(update=overrides) for s in manifest.scenarios}
     return Summary(
         with_factors(manifest, {number: part.measures for number, part in parts.items()}, COLUMNS),
         with_factors(manifest, failures, ("estimator", "covariance", "reason", "count", "attempted")),
         store.progress(),
+        settings,
+        {s.number: _reference(s, settings[s.number]) for s in manifest.scenarios},
     )
+
+
+def factors_of(measures: pd.DataFrame) -> list[str]:
+    return list(measures.columns[1 : list(measures.columns).index("estimator")])
+
+
+def _reference(scenario: ScenarioEntry, settings: SummarySettings) -> str | None:
+    first, *others = scenario.estimators
+    return settings.reference or (first if others and not set(measures.PAIRED) & set(settings.measures) else None)
 
 
 def part_of(
@@ -138,7 +165,7 @@ def of_scenario(
     if settings.fits == "common":
         eligible = np.logical_and.reduce([r.converged for r in results.values()])
         everywhere = np.logical_and.reduce([r.attempted for r in results.values()])
-    reference = settings.reference
+    reference = _reference(scenario, settings)
     base = next((r for (label, _), r in results.items() if label == reference), None)
     for (label, covariance), own in results.items():
         entry = scenario.estimators[label]

@@ -15,12 +15,11 @@ from geesim.results import comparison
 from geesim.results.comparison import Ours
 from geesim.results.manifest import ScenarioEntry
 from geesim.results.store import Store
-from geesim.results.tables import Table, cross, with_error
+from geesim.results.tables.digits import column
+from geesim.results.tables.layouts import NOTE
+from geesim.results.tables.table import TEXT, Table, cross
 
 Printed = Mapping[str, str]
-
-MARKS = "† differs from print, where the printed figure has a known fault. ‡ differs, with no known cause."
-ERRORS = "Monte Carlo standard errors are in parentheses."
 
 
 class Published:
@@ -43,6 +42,17 @@ class Published:
     def ours(self, run: "Reproduction", row: Printed) -> Ours | None:
         """Our figure for one row of the printed figures, or None if it cannot be had."""
         raise NotImplementedError
+
+    def is_inferred(self, row: Printed) -> bool:
+        """Whether our figure rests on inputs that were inferred from the printed figures themselves."""
+        return False
+
+    def inferred(self, found: pd.DataFrame) -> int:
+        """How many of the agreeing figures of a comparison are no independent check."""
+        return sum(map(self.is_inferred, found[found["verdict"] == "agrees"].to_dict("records")))
+
+    def tally(self, found: pd.DataFrame) -> str:
+        return comparison.tally(found, self.inferred(found))
 
     def tables(self, run: "Reproduction") -> list[Table]:
         raise NotImplementedError
@@ -98,22 +108,21 @@ class Reproduction:
         rows: Sequence[str],
         columns: Sequence[str],
         *,
-        beside: bool = False,
         where: str = "",
         **labels: Any,
     ) -> Table:
-        """The printed table `number`, filled with our figures.
+        """The printed table `number`, with our figure before each printed one.
 
         `where` keeps some of its cells, as `DataFrame.query` does, and `labels` add columns, as `DataFrame.assign`
         does.
         """
         chosen = (self.comparison["table"] == number) & (self.comparison.eval(where) if where else True)
-        cells = comparison.cell_texts(self.comparison[chosen], beside=beside).assign(**labels)
+        cells = comparison.cell_texts(self.comparison[chosen]).assign(**labels)
         figures = [ours for ours, keep in zip(self.figures, chosen, strict=True) if keep and ours]
         notes = [
+            "Ours come first, and the printed figures are in brackets.",
             _counts(figures),
-            "Printed figures are in brackets." if beside else "",
-            MARKS if cells["text"].str.contains("[†‡]").any() else "",
+            comparison.marks_note(cells),
         ]
         heading = f"Table {number}. {title}" if number[0].isdigit() else title
         return cross(f"table-{number}", heading, cells, rows, columns, " ".join(filter(None, notes)))
@@ -127,7 +136,9 @@ class Reproduction:
         columns: Sequence[str],
     ) -> Table:
         """A table that the paper does not print, from each cell's labels and figure."""
-        frame = pd.DataFrame([{**labels, "text": with_error(ours.value, ours.mcse)} for labels, ours in cells])
+        frame = pd.DataFrame([{**labels, "(value)": ours.value, "(mcse)": ours.mcse} for labels, ours in cells])
+        for _, own in frame.groupby(frame.get("measure", [0] * len(frame))):
+            frame.loc[own.index, TEXT] = column(own["(value)"].tolist(), own["(mcse)"].tolist())
         return cross(name, title, frame, rows, columns, _counts([ours for _, ours in cells]))
 
     @cached_property
@@ -143,6 +154,4 @@ def _counts(figures: Sequence[Ours]) -> str:
     fewest, most = (pick(ours.replicates for ours in simulated) for pick in (min, max))
     failed = max(ours.failed for ours in simulated)
     replicates = f"{most}" if fewest == most else f"{fewest} to {most}"
-    return (
-        f"{ERRORS} Each cell has {replicates} replicates, of which {f'at most {failed}' if failed else 'none'} failed."
-    )
+    return f"{NOTE} Each cell has {replicates} replicates, of which {f'at most {failed}' if failed else 'none'} failed."

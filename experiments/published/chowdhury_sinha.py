@@ -2,7 +2,7 @@
 
 from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.results.comparison import Ours
-from geesim.results.tables import Table
+from geesim.results.tables.table import Table
 
 _PARAMETERS = {"beta0": "Intercept", "beta1": "x", "beta2": "visit", "alpha": "rho"}
 _MEASURES = {"rel_bias_pct": ("relative_bias", 100), "mse": ("mse", 1), "coverage": ("coverage", 1)}
@@ -34,6 +34,9 @@ class ChowdhurySinha(Published):
         factors["working_structure"] = row["working_structure"]
         return run.measure(row["estimator"], _PARAMETERS[row["parameter"]], measure, None, **factors) * scale
 
+    def is_inferred(self, row: Printed) -> bool:
+        return row["generator"] == "gaussian"
+
     def tables(self, run: Reproduction) -> list[Table]:
         def simulated(number: str, tau: str) -> Table:
             title = f"Nonignorable dropout, tau = (-2, {tau}): {_NEARBY}"
@@ -41,7 +44,7 @@ class ChowdhurySinha(Published):
 
         tables = [simulated("5", "2, 0.5"), simulated("6", "2, 1")]
         keys = ["true_structure", "tau_prev", "estimator", "parameter", "measure"]
-        tables.append(run.as_printed("text", f"Figures quoted in the text: {_NEARBY}", keys, [], beside=True))
+        tables.append(run.as_printed("text", f"Figures quoted in the text: {_NEARBY}", keys, []))
         for tau in ("2, 0", "3, 0"):
             tables.append(_full(run, "gaussian", tau, "nearby", f"Dropout at random, tau = (-2, {tau}): {_NEARBY}"))
         for tau in ("2, 0", "3, 0", "2, 0.5", "1, 1"):

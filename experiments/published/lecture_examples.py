@@ -9,7 +9,7 @@ from geesim import datasets
 from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.realdata import Fit, fit
 from geesim.results.comparison import Ours, unit
-from geesim.results.tables import Table
+from geesim.results.tables.table import Table
 
 Figures = Iterator[tuple[str, str, float]]
 

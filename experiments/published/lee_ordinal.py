@@ -7,7 +7,7 @@ from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.results import measures
 from geesim.results.comparison import Ours
 from geesim.results.summary import Replicates
-from geesim.results.tables import Table
+from geesim.results.tables.table import Table
 
 _PARAMETERS = {"alpha1": "cut1", "alpha2": "cut2", "alpha3": "cut3", "beta1": "D", "beta2": "x"}
 _TRUTHS = {"3.2": "exchangeable, 0.5", "3.3": "exchangeable, 0.7", "3.4": "AR(1), 0.5", "3.5": "AR(1), 0.7"}
@@ -21,7 +21,8 @@ class LeeOrdinal(Published):
     title = "Lee (2012): ordinal GEE under three working correlations"
     remarks = (
         "The printed coverages scatter far more than 1000 replicates allow, as if a few data sets had been repeated; "
-        "ours are the correction. For the same reason a length, or a variance ratio, agrees if it is within 6%.",
+        "ours are the correction. For the same reason a length, or a variance ratio, agrees if it is within 6%. "
+        "That is a weak check: a constant 1 passes it for 16 of the 20 variance ratios that are judged.",
         "The printed AR(1) matrix is often indefinite. Its fits then fail and are counted, "
         "and its cells are not judged.",
     )
@@ -39,9 +40,7 @@ class LeeOrdinal(Published):
 
     def tables(self, run: Reproduction) -> list[Table]:
         rows, title = ["n", "estimator", "level", "measure"], "Coverage and length of intervals; the truth is {}"
-        tables = [
-            run.as_printed(n, title.format(truth), rows, ["parameter"], beside=True) for n, truth in _TRUTHS.items()
-        ]
+        tables = [run.as_printed(n, title.format(truth), rows, ["parameter"]) for n, truth in _TRUTHS.items()]
         for T in (3, 4):
             cells = [
                 (s.factors | {"estimator": label, "parameter": name, "measure": measure}, ours)

@@ -9,7 +9,7 @@ from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.generators.laws.law import sequences
 from geesim.results.comparison import Ours
 from geesim.results.measures import Z_95
-from geesim.results.tables import Table
+from geesim.results.tables.table import Table
 
 _MEASURES = {"mean": "mean", "p50": "median", "p75": "quantile_75", "p95": "quantile_95", "p99": "quantile_99"}
 
@@ -38,6 +38,9 @@ class PerinDropout(Published):
         if row["table"] == "2.3":
             return run.measure(row["estimator"], "max_weight", _MEASURES[row["measure"]], None, **factors)
         return run.measure(row["estimator"], "beta_T", "efficiency", None, **factors) * 100
+
+    def is_inferred(self, row: Printed) -> bool:
+        return row["distribution"] == "B" and (row["table"] == "2.1" or row["rho"] == "0.2")
 
     def tables(self, run: Reproduction) -> list[Table]:
         def case(cells: pd.DataFrame) -> pd.Series:
@@ -69,7 +72,7 @@ class PerinDropout(Published):
         ]
 
     def plots(self, run: Reproduction) -> list[Any]:
-        from geesim.results.figures import GREY, Plot, add_legend, look
+        from geesim.results.plots.figures import GREY, Plot, add_legend, look
 
         cells = run.comparison.query("table in ('2.2', '2.4') and estimator == 'WGEE'")
 

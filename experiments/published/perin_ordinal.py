@@ -3,7 +3,7 @@
 from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.results import comparison
 from geesim.results.comparison import Ours
-from geesim.results.tables import Table
+from geesim.results.tables.table import Table
 
 _MEASURES = {
     "bias": ("bias", 1),
@@ -41,7 +41,7 @@ class PerinOrdinal(Published):
             run.as_printed(number, f"{title}: independent subjects", *layout) for number, title in _TITLES.items()
         ]
         for number, title in _TITLES.items():
-            table = variant.as_printed(number, f"{title}: variant with shared uniforms", *layout, beside=True)
+            table = variant.as_printed(number, f"{title}: variant with shared uniforms", *layout)
             tables.append(table.renamed(f"table-{number}-shared-uniforms", f"In this variant {agreement}."))
         return tables
 

@@ -5,7 +5,7 @@ from typing import Any
 from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.results.comparison import Ours
 from geesim.results.measures import Z_95
-from geesim.results.tables import Table
+from geesim.results.tables.table import Table
 
 _MEASURES = {
     "bias": ("bias", 1),
@@ -42,7 +42,7 @@ class PerinSmallSample(Published):
         return [run.as_printed(number, title, rows, columns) for number, title in titles.items()]
 
     def plots(self, run: Reproduction) -> list[Any]:
-        from geesim.results.figures import GREY, Plot, add_legend, look
+        from geesim.results.plots.figures import GREY, Plot, add_legend, look
 
         cells = run.comparison.query("table == '3.3' and beta_0 == '-0.5' and alpha_1 == '0.05'")
 

@@ -15,7 +15,8 @@ from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.experiments.published.qaqish_efficiency import efficiencies
 from geesim.realdata import fit
 from geesim.results.comparison import Ours
-from geesim.results.tables import Table, cross, fixed
+from geesim.results.tables.digits import fixed
+from geesim.results.tables.table import TEXT, Table, cross
 
 _FIGURE_1 = ("ORTH", "ALR", "CH", "Lipsitz", "Prentice")
 _PAIRS = [f"pair{j + 1}{k + 1}" for j, k in zip(*pair_index(4), strict=True)]
@@ -65,6 +66,9 @@ class QaqishOrth(Published):
         ]
         return Ours(float(getattr(np, row["measure"])(matrix[chosen])))
 
+    def is_inferred(self, row: Printed) -> bool:
+        return row["parameter"] == "lambda"
+
     def tables(self, run: Reproduction) -> list[Table]:
         matrices = run.as_printed(
             "section2",
@@ -78,10 +82,10 @@ class QaqishOrth(Published):
         )
         keys = ["estimator", "parameter", "measure"]
         summaries = run.as_printed(
-            "section2", "Six Cities: summaries and lambda", keys, [], beside=True, where="measure != 'correlation'"
+            "section2", "Six Cities: summaries and lambda", keys, [], where="measure != 'correlation'"
         )
         exact = efficiencies().query("rho in (0, 0.1, 0.3, 0.6, 0.9)")
-        cells = exact.assign(text=[fixed(value, 3) for value in exact["efficiency"]])
+        cells = exact.assign(**{TEXT: [fixed(value, 3) for value in exact["efficiency"]]})
         curves = cross(
             "efficiency", "Exact efficiency against the optimal GEE2", cells, ["parameter", "truth", "rho"], ["method"]
         )
@@ -123,7 +127,7 @@ def _confirmation(run: Reproduction) -> Table:
 def _curves(
     name: str, caption: str, methods: Sequence[str], parameter: str = "log odds ratio", up_to: float = 1.0
 ) -> Any:
-    from geesim.results.figures import Plot, add_legend, look
+    from geesim.results.plots.figures import Plot, add_legend, look
 
     def draw(figure: Any) -> None:
         exact = efficiencies()

@@ -2,7 +2,7 @@
 
 from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.results.comparison import Ours
-from geesim.results.tables import Table
+from geesim.results.tables.table import Table
 
 _TITLES = {
     "2": "Size under independence, with equal numbers of evaluations",

@@ -1,158 +1,156 @@
-"""A study's design in words: aims, data, estimands, methods and measures (Morris, White and Crowther 2019)."""
+"""A study's design as formulas and tables of factors (after Morris, White and Crowther 2019).
 
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+A value that is the same in every scenario stands in its formula. One that is a factor's level goes by the factor's
+name. Any other gets a symbol, and a table against the fewest factors that fix it.
+"""
 
-from geesim.core.settings import Settings
-from geesim.estimators import MethodSettings, kind_of
-from geesim.experiments.study.fitters import FITTERS
+import math
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from geesim.experiments.report.statements import Statement, Value, statements, text_of, value
 from geesim.experiments.study.settings import ScenarioSettings
-from geesim.generators.settings import Correlation, Covariate, LogOddsRatio, Mechanism, OutcomeSettings
-from geesim.results.manifest import Manifest
-from geesim.results.settings import SummarySettings
-from geesim.results.tables import label
+from geesim.results.manifest import Manifest, ScenarioEntry
+from geesim.results.page.page import Section
+from geesim.results.summary import Summary
+from geesim.results.tables.table import Table
+from geesim.results.words import label, listed
 
-_COVARIATES = {
-    "levels": "has the levels {} in fixed shares",
-    "values": "takes the values {} within a cluster",
-    "bernoulli": "is 1 with probability {}",
-    "uniform": "is uniform on {}",
-    "normal": "is normal with mean and standard deviation {}",
-    "categorical": "has the categories and probabilities {}",
-    "formula": "is {}",
-    "schedule": "follows the schedule {}",
-    "given_outcomes": "depends on the complete outcomes, with probabilities {}",
-}
+HEADINGS = ("Scenarios", "Clusters", "Covariates", "Outcome", "Missing data", "Estimands", "Methods", "Measures")
+MOST_TRUTHS = 12
+MINUS = "\u2212"
+
+ByScenario = Mapping[int, Hashable]
 
 
-def in_words(manifest: Manifest) -> list[tuple[str, str]]:
-    settings = [ScenarioSettings.parse(scenario.settings) for scenario in manifest.scenarios]
-    labels = list(dict.fromkeys(name for own in settings for name in own.estimators))
-    verb = "performs" if len(labels) == 1 else "perform"
-    aims = f"To see how {_listed(labels, 'and')} {verb} on the data described below."
-    methods = [_method(name, [own.estimators[name] for own in settings if name in own.estimators]) for name in labels]
-    return [
-        ("Aims", manifest.study.get("description") or aims),
-        ("Data", " ".join(_data(manifest, settings))),
-        ("Estimands", _estimands(manifest)),
-        ("Methods", "\n".join(methods)),
-        ("Measures", " ".join(_measures([own.summary for own in settings]))),
-    ]
+def design_section(manifest: Manifest, summary: Summary, parameters: Sequence[str]) -> Section:
+    levels = {name: [label(s.factors.get(name)) for s in manifest.scenarios] for name in manifest.factors}
+    said: dict[tuple[str, str], dict[int, Statement]] = {}
+    for i, scenario in enumerate(manifest.scenarios):
+        settings = ScenarioSettings.parse(scenario.settings)
+        more = (*_truths(scenario, parameters), *_measures(scenario, summary))
+        for heading, key, statement in (*statements(settings), *more):
+            said.setdefault((heading, key), {})[i] = statement
+    design = _Design(levels, len(manifest.scenarios))
+    lines: dict[str, list[str]] = {heading: [] for heading in HEADINGS} | {"Scenarios": [design.count()]}
+    for (heading, _), own in said.items():
+        lines[heading] += design.lines(own)
+    if notes := list(dict.fromkeys(note for scenario in manifest.scenarios for note in scenario.notes)):
+        lines["Notes"] = notes[:12] + [f"{len(notes) - 12} more are in study.json."] * (len(notes) > 12)
+    facts = [(heading, "\n".join(own)) for heading, own in lines.items() if own]
+    return Section("Design", facts=facts, tables=list(design.tables()))
 
 
-def _data(manifest: Manifest, settings: Sequence[ScenarioSettings]) -> Iterator[str]:
-    scenarios, designs = manifest.scenarios, [own.design for own in settings]
-    factors = [f"{name} ({_either((s.factors.get(name) for s in scenarios), 'and')})" for name in manifest.factors]
-    count = "is one scenario" if len(scenarios) == 1 else f"are {len(scenarios)} scenarios"
-    yield f"There {count}, made by varying {_listed(factors, 'and')}." if factors else f"There {count}."
-    yield f"A scenario has {_either(s.requested for s in scenarios)} replicates"
-    yield f"of {_either(d.clusters for d in designs)} clusters"
-    if size := _either(design.size for design in designs):
-        yield f"of size {size}."
-    units = [unit for design in designs for unit in design.units or []]
-    for name in dict.fromkeys(unit.name for unit in units):
-        yield f"Each holds units '{name}', {_either(unit.size for unit in units if unit.name == name)} in number."
-    for name in dict.fromkeys(name for design in designs for name in design.covariates):
-        yield _covariate(name, [design.covariates[name] for design in designs if name in design.covariates])
-    yield from _outcome([own.outcome for own in settings])
-    leaving, missing = [s.dropout for s in settings if s.dropout], [s.missed for s in settings if s.missed]
-    yield from _mechanism("The logit of leaving at a visit", leaving)
-    yield from _mechanism("The logit of missing a single visit", missing)
-    if not (leaving or missing):
-        yield "Nothing is missing."
+def _truths(scenario: ScenarioEntry, parameters: Sequence[str]) -> Iterator[tuple[str, str, Statement]]:
+    for name in parameters[:MOST_TRUTHS]:
+        truths: dict[str, list[str]] = {}
+        for estimator, entry in scenario.estimators.items():
+            if name in entry.truths:
+                truths.setdefault(text_of(entry.truths[name]), []).append(estimator)
+        for text, estimators in truths.items():
+            whose = f" for {listed(estimators)}" * (len(truths) > 1)
+            yield "Estimands", name + whose, (f"The true {name}{whose} is ", Value(f"true {name}{whose}", text))
 
 
-def _covariate(name: str, variants: Sequence[Covariate]) -> str:
-    stated = {key: _either(getattr(own, key) for own in variants) for key in _COVARIATES}
-    kinds = _listed([_COVARIATES[key].format(text) for key, text in stated.items() if text], "or")
-    per = _either(own.per for own in variants if own.is_drawn or own.per != "cluster")
-    return f"The covariate {name} {kinds}, drawn for each {per}." if per else f"The covariate {name} {kinds}."
+def _measures(scenario: ScenarioEntry, summary: Summary) -> Iterator[tuple[str, str, Statement]]:
+    settings, reference = summary.settings[scenario.number], summary.references[scenario.number]
+    law: Statement = ("t on ", value("df", settings.df), " degrees of freedom") if settings.df else ("the normal law",)
+    yield "Scenarios", "replicates", ("Each has ", value("replicates", scenario.requested), " replicates")
+    intervals = ("Intervals are Wald's, at the level ", value("level", settings.levels), ", by ", *law)
+    yield "Measures", "intervals", (*intervals, ", unless an estimator has degrees of freedom of its own")
+    if reference:
+        yield (
+            "Measures",
+            "efficiency",
+            ("Efficiency is the MSE of ", value("reference", reference), " over the estimator's, where both converged"),
+        )
+    fits = (
+        "the replicates in which every estimator converged"
+        if settings.fits == "common"
+        else "each estimator's converged fits"
+    )
+    yield "Measures", "fits", (f"Measures are taken on {fits}",)
 
 
-def _outcome(outcomes: Sequence[OutcomeSettings]) -> Iterator[str]:
-    cutpoints = _either(own.cutpoints for own in outcomes)
-    kind = f"ordinal, with cutpoints {cutpoints}" if cutpoints else _either(own.family or "binary" for own in outcomes)
-    if dispersion := _either(own.dispersion for own in outcomes):
-        kind += f", with dispersion {dispersion}"
-    yield f"The outcome is {kind}, from the generator {_either(own.generator for own in outcomes)}."
-    yield f"Its mean is {_either(own.formula for own in outcomes)}"
-    yield f"on the {_either(own.link_name for own in outcomes)} scale,"
-    yield f"with coefficients {_either(own.coefficients for own in outcomes) or 'none'}."
-    if random := _either(own.random for own in outcomes):
-        yield f"These are {_either(own.coefficients_are for own in outcomes if own.random)},"
-        yield f"and the random intercepts have standard deviations {random}."
-    formulas = [own.correlation for own in outcomes if own.correlation and own.correlation.model]
-    yield from _model(f"On the scale '{_either(own.scale for own in formulas)}' the correlation", formulas)
-    if stated := [own.correlation for own in outcomes if own.correlation and not own.correlation.model]:
-        name = "latent correlation" if any(own.latent for own in stated) else "correlation"
-        yield f"The {name} is {_either(c.structure for c in stated)}, at {_either(c.value or 0 for c in stated)}."
-        if decay := _either(own.decay for own in stated):
-            yield f"Each period multiplies it by {decay}."
-    yield from _model("The log odds ratio of a pair", [own.log_odds_ratio for own in outcomes if own.log_odds_ratio])
+@dataclass
+class _Design:
+    """`levels` gives each factor's label by scenario. `varying` collects, by symbol, the values that need a table."""
 
+    levels: Mapping[str, Sequence[str]]
+    size: int
+    varying: dict[str, dict[int, str]] = field(default_factory=dict)
 
-def _model(subject: str, variants: Sequence[Correlation | LogOddsRatio | Mechanism]) -> Iterator[str]:
-    if variants:
-        model, coefficients = _either(own.model for own in variants), _either(own.coefficients for own in variants)
-        yield f"{subject} follows the model {model}" + (f", with coefficients {coefficients}." if coefficients else ".")
+    def count(self) -> str:
+        counts = [len(set(own)) for own in self.levels.values()]
+        if self.size == 1:
+            return "One"
+        crossed = (
+            "the factors below, fully crossed"
+            if math.prod(counts) == self.size
+            else "combinations of the factors below"
+        )
+        return f"{self.size:,}: {crossed}"
 
+    def lines(self, said: Mapping[int, Statement]) -> Iterator[str]:
+        """One for each form that a statement takes, with the scenarios that have it."""
+        forms = {i: tuple(p if isinstance(p, str) else p[:1] for p in parts) for i, parts in said.items()}
+        for form in dict.fromkeys(forms.values()):
+            own = {i: said[i] for i in said if forms[i] == form}
+            parts = [
+                part[0] if isinstance(part[0], str) else self._symbol(own, k)
+                for k, part in enumerate(zip(*own.values(), strict=True))
+            ]
+            text = "".join(parts).replace("+ -", f"{MINUS} ").replace(" -", f" {MINUS}")
+            yield text if len(own) == self.size else f"{text}  [{self._condition(own)}]"
 
-def _mechanism(subject: str, variants: Sequence[Mechanism]) -> Iterator[str]:
-    yield from _model(subject, variants)
-    if share := _either(own.missing for own in variants):
-        yield f"Its intercept is set to lose a share {share} of all observations."
-    if share := _either(own.missing_at_end for own in variants):
-        yield f"Its intercept is set to lose a share {share} of the largest clusters' last visit."
+    def tables(self) -> Iterator[Table]:
+        rows = []
+        for name, own in self.levels.items():
+            distinct = [level or "none" for level in dict.fromkeys(own)]
+            rows.append([name, text_of(distinct), str(len(distinct))])
+        if rows:
+            yield Table("factors", "Factors", [["Factor", "Levels", "Number"]], rows, 2)
+        groups: dict[tuple[str, ...], list[str]] = {}
+        for symbol, values in self.varying.items():
+            groups.setdefault(self._fixing(values), []).append(symbol)
+        for factors, symbols in groups.items():
+            cells: dict[tuple[str, ...], dict[str, str]] = {}
+            for symbol in symbols:
+                for i, text in self.varying[symbol].items():
+                    cells.setdefault(self._at(factors, i), {})[symbol] = text
+            body = [[*key, *(own.get(symbol, "") for symbol in symbols)] for key, own in cells.items()]
+            yield Table("values", f"What goes with {listed(factors)}", [[*factors, *symbols]], body, len(factors))
 
+    def _symbol(self, said: Mapping[int, Statement], position: int) -> str:
+        values = {i: parts[position][1] for i, parts in said.items()}
+        if len(set(values.values())) == 1:
+            return next(iter(values.values()))
+        for factor, own in self.levels.items():
+            if all(own[i] == text for i, text in values.items()):
+                return factor
+        name = next(iter(said.values()))[position][0]
+        symbol = f"⟨{name}⟩" if name in self.levels or (name.isascii() and "[" not in name) else name
+        self.varying.setdefault(symbol, {}).update(values)
+        return symbol
 
-def _estimands(manifest: Manifest) -> str:
-    truths: dict[str, list[float]] = {}
-    for entry in (entry for scenario in manifest.scenarios for entry in scenario.estimators.values()):
-        for name, value in entry.truths.items():
-            truths.setdefault(name, []).append(float(f"{value:.6g}"))
-    if not truths:
-        return "No parameter has a true value, so only the estimates' own distribution is summarised."
-    return "The true values are " + "; ".join(f"{name} = {_either(values)}" for name, values in truths.items()) + "."
+    def _condition(self, own: ByScenario) -> str:
+        factors = self._fixing({i: i in own for i in range(self.size)})
+        settings = list(dict.fromkeys(self._at(factors, i) for i in own))
+        if len(factors) == 1 and len(settings) <= 8:
+            return f"where {factors[0]} = {listed([level or 'none' for (level,) in settings], 'or')}"
+        if len(settings) > 3:
+            return f"in {len(own):,} scenarios"
+        return "where " + "; or ".join(", ".join(map(" = ".join, zip(factors, key, strict=True))) for key in settings)
 
+    def _fixing(self, values: ByScenario) -> tuple[str, ...]:
+        """Factors whose levels fix the values, none of which can be spared. Those with few levels are kept first."""
+        factors = tuple(self.levels)
+        for name in sorted(factors, key=lambda name: -len(set(self.levels[name]))):
+            fewer = tuple(factor for factor in factors if factor != name)
+            keys = {i: self._at(fewer, i) for i in values}
+            if len({(keys[i], own) for i, own in values.items()}) == len(set(keys.values())):
+                factors = fewer
+        return factors
 
-def _method(name: str, variants: Sequence[MethodSettings]) -> str:
-    kinds = _either(kind_of(options, FITTERS).summary for options in variants)
-    details = _either({key: value for key, value in own.plain().items() if key != "method"} for own in variants)
-    return f"{name}: {kinds}" + (f" ({details})." if details else ".")
-
-
-def _measures(summaries: Sequence[SummarySettings]) -> Iterator[str]:
-    levels = _either((f"{100 * level:g}%" for own in summaries for level in own.levels), "and")
-    df = _either(own.df for own in summaries)
-    quantiles = f"t quantiles on {df} degrees of freedom" if df else "normal quantiles"
-    quantiles += ", unless an estimator has degrees of freedom of its own"
-    yield f"Bias, empirical and model standard errors, and the coverage of {levels} intervals with {quantiles}."
-    if reference := _either(own.reference for own in summaries):
-        yield f"Efficiency is the mean squared error of {reference} over the estimator's, where both converged."
-    if any(own.fits == "common" for own in summaries):
-        yield "Measures are taken on the replicates in which every estimator converged."
-    else:
-        yield "Measures are taken on each estimator's converged fits."
-    yield "Each figure has its Monte Carlo standard error."
-
-
-def _either(values: Iterable[Any], joiner: str = "or") -> str:
-    """The distinct values. Tables are merged key by key, as in "Intercept = -1, arm = 0 or 0.5"."""
-    present = [value.plain() if isinstance(value, Settings) else value for value in values if value is not None]
-    if present and all(isinstance(value, dict) for value in present):
-        keys = dict.fromkeys(key for table in present for key in table)
-        nested = {key for table in present for key in table if isinstance(table[key], dict)}
-        texts = {key: _either(table.get(key) for table in present) for key in keys}
-        return "; ".join(f"{key} ({text})" if key in nested else f"{key} = {text}" for key, text in texts.items())
-    words = list(dict.fromkeys(map(_text, present)))
-    return _listed(words, joiner) if len(words) <= 8 else f"{len(words)} values from {words[0]} to {words[-1]}"
-
-
-def _text(value: Any) -> str:
-    if isinstance(value, list):
-        return _text(value[0]) if len(value) == 1 else f"[{', '.join(map(_text, value))}]"
-    return _either([value]) if isinstance(value, dict) else f"{value:.4g}" if isinstance(value, float) else label(value)
-
-
-def _listed(words: list[str], joiner: str) -> str:
-    return f"{', '.join(words[:-1])} {joiner} {words[-1]}" if len(words) > 1 else "".join(words)
+    def _at(self, factors: Sequence[str], scenario: int) -> tuple[str, ...]:
+        return tuple(self.levels[name][scenario] for name in factors)

@@ -1,7 +1,7 @@
-"""Everything that is made from a run's stored replicates: the summary, the comparison, the tables and the page."""
+"""What is made from a run's stored replicates: the summary, the findings, the comparison and the tables."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -9,18 +9,21 @@ import pandas as pd
 
 from geesim.core.errors import InputError, choose
 from geesim.core.formulas import choose_name, find_name
-from geesim.core.status import MEANINGS
 from geesim.experiments.published import Published, Reproduction, find
-from geesim.experiments.report.description import in_words
 from geesim.experiments.run.first_release import misreading
 from geesim.experiments.study.plugins import custom_measures
-from geesim.results import comparison, layouts
+from geesim.results import comparison
+from geesim.results.brief import brief
 from geesim.results.files import to_csv, write_file
-from geesim.results.page import Section, write_page, write_tables
+from geesim.results.findings import Findings
+from geesim.results.interest import Interest
+from geesim.results.sentences import Sentences
 from geesim.results.settings import SummarySettings
 from geesim.results.store import Store
-from geesim.results.summary import ASSOCIATION, Part, Summary, summarise
-from geesim.results.tables import Table
+from geesim.results.summary import Part, Summary, summarise
+from geesim.results.tables import latex, layouts
+from geesim.results.tables.table import Table
+from geesim.results.view import View
 
 
 @dataclass(frozen=True)
@@ -76,31 +79,72 @@ class Report:
         return find(name) if name else None
 
     @cached_property
+    def findings(self) -> Findings:
+        levels = {number: own.levels[0] for number, own in self.summary.settings.items()}
+        return Findings(self.summary.shown, levels, self._stated)
+
+    @cached_property
+    def interest(self) -> Interest:
+        estimands = {
+            name for scenario in self.store.manifest.scenarios for name in scenario.settings.get("estimands", {})
+        }
+        return Interest.of(self.findings.judged, self.named, estimands)
+
+    @cached_property
+    def sentences(self) -> Sentences:
+        return Sentences(self.findings, self.interest, self.summary.references)
+
+    @cached_property
+    def named(self) -> list[str]:
+        held = self.summary.shown["parameter"].unique()
+        return list(dict.fromkeys(choose_name("parameter", name, held) for name in self.parameters)) or self._stated
+
+    @cached_property
+    def _stated(self) -> list[str]:
+        """The parameters that `[summary]` lists, if the run has results for them."""
+        held = self.summary.shown["parameter"].unique()
+        listed = dict.fromkeys(name for s in self.store.manifest.scenarios for name in s.summary.parameters)
+        return list(dict.fromkeys(filter(None, (find_name(name, held) for name in listed))))
+
+    def view(self, parameter: str) -> View:
+        judged = self.findings.judged
+        return View(parameter, judged[judged["parameter"] == parameter], self.findings.levels)
+
+    @cached_property
     def tables(self) -> list[Table]:
         """A published study's own tables, unless others were asked for."""
         if self.reproduction and not (self.rows or self.columns or self.measures or self.parameters):
             return self.reproduction.tables
-        if self.summary.measures.empty:
-            raise InputError(f"{self.store.folder} holds no replicates yet; run the study first.")
+        self.require_replicates()
         return layouts.summary_tables(
-            self.summary.measures,
+            self.findings.judged,
             rows=self.rows,
             columns=self.columns,
             shown=self.measures,
-            parameters=self._asked or self._stated,
+            parameters=self.named,
+            order=self.interest.order,
+            references=self.summary.references,
         )
 
-    def write(self, *, page: bool, tables: bool = False, formats: Sequence[str] = ()) -> None:
-        """`summary.csv` is always that of the study as it was stated. A `page` brings the tables with it."""
-        folder, shown = self.store.folder, self.tables if page or tables else []
+    def require_replicates(self) -> None:
+        if self.summary.shown.empty:
+            raise InputError(f"{self.store.folder} holds no replicates yet; run the study first.")
+
+    def write(self, *, tables: bool) -> None:
+        """`summary.csv` and `findings.csv` are always those of the study as it was stated."""
+        folder, shown = self.store.folder, list(self.tables) if tables else []
         if not self.overrides:
             write_file(folder / "summary.csv", to_csv(self.summary.measures))
             write_file(folder / "failures.csv", to_csv(self.summary.failures))
+            write_file(folder / "findings.csv", to_csv(self.findings.frame()))
         if self.reproduction:
             write_file(folder / "comparison.csv", to_csv(self.reproduction.comparison))
-        write_tables(folder, shown)
-        if page:
-            self._write_page(formats)
+            shown += [comparison.verdict_table(self.reproduction.comparison)] if tables else []
+        for table in shown:
+            for suffix, text in (("md", table.to_markdown()), ("tex", latex.to_latex(table)), ("csv", table.to_csv())):
+                write_file(folder / "tables" / f"{table.name}.{suffix}", text)
+        if shown:
+            write_file(folder / "tables" / "all-tables.tex", latex.document(shown))
 
     def text(self, kind: str) -> str:
         """The tables in Markdown, LaTeX or CSV. The first two also tell of a partial run and of failures."""
@@ -109,86 +153,27 @@ class Report:
             more.append(layouts.progress_table(self.summary))
         if kind == "csv":
             return "\n".join(table.to_csv() for table in self.tables)
-        return "\n".join(
-            table.to_latex() if kind == "latex" else table.to_markdown() for table in (*self.tables, *more)
-        )
+        return "\n".join(map(latex.to_latex if kind == "latex" else Table.to_markdown, (*self.tables, *more)))
 
-    def _write_page(self, formats: Sequence[str]) -> None:
-        manifest, sections = self.store.manifest, []
-        if reproduction := self.reproduction:
-            found = reproduction.comparison
-            tables = [comparison.verdict_table(found), comparison.disagreement_table(found)]
-            paragraphs = [f"{comparison.tally(found)}.", *reproduction.published.remarks]
-            sections.append(
-                Section("Comparison with print", paragraphs, tables=[table for table in tables if table.body])
-            )
-        if manifest.scenarios:
-            notes = list(dict.fromkeys(note for scenario in manifest.scenarios for note in scenario.notes))
-            facts = in_words(manifest)
-            if self.overrides:
-                notes.append(
-                    "For this page the summary was changed: "
-                    + "; ".join(f"{k} = {v}" for k, v in self.overrides.items())
-                    + "."
-                )
-            if notes:
-                facts.append(("Notes", "\n".join(notes[:12])))
-            sections.append(Section("Design", facts=facts))
-        sections.append(Section("Tables", tables=self.tables))
-        if plots := self._plots():
-            sections.append(Section("Plots", plots=plots))
-        if manifest.scenarios:
-            sections.append(self._failures())
-        if self.incomplete:
-            sections.append(Section("Progress", tables=[layouts.progress_table(self.summary)]))
-        versions = ", ".join(f"{name} {version}" for name, version in manifest.versions.items())
-        facts = [("Seed", str(manifest.seed)), ("Versions", versions), ("Fingerprint", manifest.fingerprint)]
-        sections.append(Section("Provenance", facts=facts))
-        title = self.published.title if self.published else manifest.name
-        write_page(self.store.folder, title, " ".join(self.warnings), sections, formats)
+    def outcome(self, *, table: bool) -> pd.DataFrame:
+        """The summary, with what a terminal shows of it in `attrs["text"]`."""
+        found = self.summary.measures.copy(deep=False)
+        if not found.empty:
+            shown = self._main_table() if table else None
+            found.attrs["text"] = brief(self.sentences.departures(), self.sentences.conclusions(), shown)
+        return found
 
-    @property
-    def _stated(self) -> list[str]:
-        """The parameters that `[summary]` lists, if the run has results for them."""
-        held = self.summary.measures["parameter"].unique()
-        listed = dict.fromkeys(name for s in self.store.manifest.scenarios for name in s.summary.parameters)
-        return list(dict.fromkeys(filter(None, (find_name(name, held) for name in listed))))
-
-    @property
-    def _asked(self) -> list[str]:
-        return [choose_name("parameter", name, self.summary.measures["parameter"].unique()) for name in self.parameters]
-
-    def _plots(self) -> list[Any]:
-        measures = self.summary.measures
-        own = self.reproduction.plots() if self.reproduction else []
-        if measures.empty or (own and not self.parameters):
-            return own
-        from geesim.results.plots import summary_plots
-
-        level = self.store.manifest.scenarios[0].summary.model_copy(update=self.overrides).levels[0]
-        return own + summary_plots(
-            self.store, measures, self._asked or self._stated[:3] or self._focus(measures), level
-        )
-
-    def _focus(self, measures: pd.DataFrame) -> list[str]:
-        """The estimands or, failing those, the last parameter of the mean and of the association that can be judged."""
-        judged = list(measures.loc[measures["measure"] == "coverage", "parameter"].unique())
-        judged = judged or list(measures.loc[measures["measure"] == "mean_se", "parameter"].unique())
-        estimands = {
-            name for scenario in self.store.manifest.scenarios for name in scenario.settings.get("estimands", {})
-        }
-        if stated := [name for name in judged if name in estimands]:
-            return stated[:2]
-        association = [name for name in judged if ASSOCIATION.match(name)]
-        return [name for name in judged if name not in association][-1:] + association[-1:]
-
-    def _failures(self) -> Section:
-        failures = self.summary.failures
-        if failures.empty:
-            return Section("Failures", ["Every fit converged."])
-        reasons = [
-            (reason, f"{MEANINGS[reason].capitalize()}.")
-            for reason in failures["reason"].unique()
-            if reason in MEANINGS
-        ]
-        return Section("Failures", facts=reasons, tables=[layouts.failure_table(self.summary)])
+    def _main_table(self) -> Table | None:
+        if not self.named and (rates := layouts.selection_tables(self.findings.judged)):
+            return rates[0]
+        if not self.interest.order:
+            return None
+        view, references = self.view(self.interest.order[0]), self.summary.references
+        tables = layouts.summary_tables(view.rows, shown=view.usual, references=references)
+        if not tables:
+            return None
+        # The counts would only widen the table, unless some fits failed.
+        table = tables[0]
+        kept = [*range(len(table.titles) - 2), *([-1] if any(row[-1] not in ("0", "") for row in table.body) else [])]
+        header, body = ([[row[i] for i in kept] for row in rows] for rows in (table.header, table.body))
+        return replace(table, header=header, body=body)

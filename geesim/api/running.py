@@ -1,4 +1,4 @@
-"""The public functions that make, join and read stored runs."""
+"""The public functions that make and join stored runs."""
 
 import os
 import re
@@ -9,11 +9,13 @@ from typing import Any
 
 import pandas as pd
 
-from geesim.core.errors import InputError, RunError, StudyWarning, choose, located
+from geesim.core.errors import InputError, RunError, StudyWarning, located
 from geesim.experiments import published
+from geesim.experiments.report.index import write_index
 from geesim.experiments.report.report import Report
+from geesim.experiments.report.sections import write_report_page
 from geesim.experiments.run import merge as merging
-from geesim.experiments.run.first_release import load_manifest, misreading, refuse_to_extend
+from geesim.experiments.run.first_release import load_manifest, refuse_to_extend
 from geesim.experiments.run.mcse_goal import Goal
 from geesim.experiments.run.plan import Plan, Shard, make_plan, without_scenarios
 from geesim.experiments.run.runner import complete, opened
@@ -21,7 +23,6 @@ from geesim.experiments.run.summaries import on_workers
 from geesim.experiments.run.workers import Placement, Workers
 from geesim.experiments.study.study import StudyLike, as_study
 from geesim.results.manifest import FILE
-from geesim.results.store import Store
 
 Folder = str | os.PathLike[str]
 
@@ -60,7 +61,7 @@ def run(
     max_replicates : int
         The most replicates that `until_mcse` may ask for.
     report : bool
-        Whether to write the tables and the page as well as `summary.csv`.
+        Whether to write the tables and the page as well as `summary.csv` and `findings.csv`.
     quiet : bool
         Whether to show no progress.
     **where
@@ -72,6 +73,7 @@ def run(
     -------
     DataFrame
         `scenario`, the factors, `estimator, parameter, covariance, measure, value, mcse, used, failed`.
+        Its `attrs["text"]` holds the findings, as the command prints them.
 
     Raises
     ------
@@ -101,7 +103,8 @@ def run(
         plan = make_plan(study)
         if goal:
             goal.check(plan.manifest)
-        return _carry_out(plan, folder, workers, part, goal, report=report, quiet=quiet, last=True).summary.measures
+        made = _carry_out(plan, folder, workers, part, goal, report=report, quiet=quiet, last=True)
+    return made.summary.measures if part else made.outcome(table=report)
 
 
 def reproduce(
@@ -122,7 +125,7 @@ def reproduce(
     names : str or list of str
         Studies of `catalogue`; by default all.
     out : path
-        Each study goes into `out`/NAME.
+        Each study goes into `out`/NAME, and `out`/index.html leads to all that are there.
     replicates, seed, shard, report, quiet, **where
         As for `run`.
 
@@ -156,6 +159,8 @@ def reproduce(
             )
             if made.reproduction and not part:
                 comparisons.append(made.reproduction.comparison.assign(study=own.name))
+    if report and not part:
+        write_index(Path(out))
     if not comparisons:
         return pd.DataFrame(columns=["study"])
     table = pd.concat(comparisons, ignore_index=True)
@@ -184,8 +189,14 @@ def _carry_out(
             workers.close()  # a batch job should not be held while the page is drawn
         made = Report(store, made=parts)
         if not shard:
-            made.write(page=report)
+            _write(made, page=report)
         return made
+
+
+def _write(made: Report, *, page: bool) -> None:
+    made.write(tables=page)
+    if page:
+        write_report_page(made)
 
 
 def default_folder(name: str) -> Path:
@@ -244,97 +255,16 @@ def merge(folders: Sequence[Folder], out: Folder, *, report: bool = True) -> pd.
         parts = [
             merge([s / name for s in sources if (s / name).exists()], Path(out) / name, report=report) for name in names
         ]
-        return pd.concat(parts, keys=names, names=["study", None]).reset_index(level=0).reset_index(drop=True)
+        if report:
+            write_index(Path(out))
+        whole = pd.concat(parts, keys=names, names=["study", None]).reset_index(level=0).reset_index(drop=True)
+        whole.attrs.clear()
+        return whole
     store, missing = merging.merge(sources, Path(out))
     if missing:
         raise RunError(f"{missing}. The rest is merged into {out}; run what is lacking and merge again.")
     made = Report(store)
     for warning in made.warnings:
         warnings.warn(warning, StudyWarning, stacklevel=2)
-    made.write(page=report)
-    return made.summary.measures
-
-
-def report(
-    folder: Folder,
-    format: str = "html",
-    *,
-    rows: Sequence[str] = (),
-    columns: Sequence[str] = (),
-    measures: Sequence[str] = (),
-    parameters: Sequence[str] = (),
-    **summary: Any,
-) -> pd.DataFrame:
-    """Write a run's tables and, for "html", its page and plots, from the stored replicates alone. Returns the summary.
-
-    Parameters
-    ----------
-    folder : path
-        A run.
-    format : {"html", "md", "latex", "csv"}
-        `tables/` always gets all three kinds of table. `attrs["text"]` of the result holds them in this one.
-    rows, columns : list of str
-        Factors, "estimator", "covariance", "parameter" or "measure". Whatever else varies goes down the rows.
-    measures, parameters : list of str
-        What the tables show.
-    **summary
-        Keys of the `[summary]` table to change for this report: `reference`, `levels`, `quantiles`, and `fits`, which
-        is "own" or "common". `summary.csv` is left as the study states it.
-
-    Examples
-    --------
-    With the run of `run`'s example:
-
-    >>> summary = geesim.report("runs/small", "md", parameters="arm", measures="coverage_90", levels=[0.95, 0.9])
-    >>> "coverage_90" in summary.attrs["text"]
-    True
-    """
-    choose("format", format, ("html", "md", "latex", "csv"))
-    changed = {
-        choose("option", key, ("reference", "levels", "quantiles", "fits")): value for key, value in summary.items()
-    }
-    listed = [[names] if isinstance(names, str) else list(names) for names in (rows, columns, measures, parameters)]
-    made = Report(_stored(folder), {key: value for key, value in changed.items() if value is not None}, *listed)
-    for warning in made.warnings:
-        warnings.warn(warning, StudyWarning, stacklevel=2)
-    made.write(page=format == "html", tables=True, formats=["pdf"])
-    found = made.summary.measures
-    found.attrs["text"] = made.text(format)
-    return found
-
-
-def replicates(folder: Folder, scenario: int | None = None) -> pd.DataFrame:
-    """A run's stored fits, in order of scenario, replicate and estimator.
-
-    Parameters
-    ----------
-    folder : path
-        A run.
-    scenario : int, optional
-        The number of the one scenario to read.
-
-    Examples
-    --------
-    With the run of `run`'s example:
-
-    >>> geesim.replicates("runs/small", 0)[["parameter", "status"]].head(3).values.tolist()
-    [['Intercept', 'converged'], ['arm', 'converged'], ['rho', 'converged']]
-    """
-    store = _stored(folder)
-    if fault := misreading(store.manifest):
-        warnings.warn(fault, StudyWarning, stacklevel=2)
-    if scenario is not None and not 0 <= scenario < len(store.manifest.scenarios):
-        raise InputError(
-            f"there is no scenario {scenario}; this run's go from 0 to {len(store.manifest.scenarios) - 1}."
-        )
-    if store.damaged:
-        warnings.warn(
-            f"{len(store.damaged)} damaged files were left out; run the study again to mend them.",
-            StudyWarning,
-            stacklevel=2,
-        )
-    return store.frame(scenario)
-
-
-def _stored(folder: Folder) -> Store:
-    return Store(Path(folder), load_manifest(Path(folder)))
+    _write(made, page=report)
+    return made.outcome(table=report)

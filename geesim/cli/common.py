@@ -23,13 +23,3 @@ def print_csv(frame: Any) -> None:
     from geesim.results.files import to_csv
 
     print(to_csv(frame), end="")
-
-
-def print_summary(summary: Any, *, shown: Sequence[str] = (), most: int = 400) -> bool:
-    """Print a summary's usual tables, unless they would run to more than `most` rows."""
-    from geesim.results.layouts import summary_tables
-
-    if (summary["measure"] == "mean").sum() > most:
-        return False
-    print("\n".join(table.to_markdown() for table in summary_tables(summary, shown=shown)))
-    return True

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import geesim
-from geesim.cli.common import Names, Quiet, Seed, StudyFile, names, print_summary
+from geesim.cli.common import Names, Quiet, Seed, StudyFile, names
 from geesim.core.errors import InputError
 
 Replicates = Annotated[int | None, Option(metavar="N", help="In place of the study's own number.")]
@@ -20,7 +20,9 @@ ClusterFile = Annotated[Path | None, Option(metavar="FILE", help="A cluster file
 DryRun = Annotated[bool, Option("--dry-run", help="With --cluster: print the job script and stop.")]
 Wait = Annotated[float | None, Option(metavar="SECONDS", help="How long to go on while no worker works.")]
 Pem = Annotated[str | None, Option(metavar="FILE", help="For a tls:// scheduler.")]
-NoReport = Annotated[bool, Option("--no-report", help="Write summary.csv but no tables, plots or page.")]
+NoReport = Annotated[
+    bool, Option("--no-report", help="Write summary.csv and findings.csv but no tables, plots or page.")
+]
 
 
 def run(
@@ -80,7 +82,7 @@ def run(
     if shard:
         print(f"Shard {shard} is in {folder}. Join the shards with geesim merge.")
     else:
-        _print_outcome(summary, folder, tables=not no_report)
+        _print_outcome(summary, folder)
     return None
 
 
@@ -106,7 +108,7 @@ def reproduce(
     """Rerun published studies, and compare them with print."""
     if dry_run:
         return _print_script(cluster, "reproduce")
-    from geesim.results.comparison import tally
+    from geesim.experiments.published import find
 
     where: dict[str, Any] = {
         "workers": workers,
@@ -119,9 +121,9 @@ def reproduce(
         studies or (), out, replicates=replicates, seed=seed, shard=shard, report=not no_report, quiet=quiet, **where
     )
     for name, comparison in found.groupby("study", sort=False):
-        print(f"{name}: {tally(comparison)}")
-    page = "comparison.csv" if no_report else "report.html"
-    print(f"Shard {shard} is in {out}. Join the shards with geesim merge." if shard else f"See {out / 'NAME' / page}")
+        print(f"{name}: {find(name).tally(comparison)}")
+    page = out / "NAME" / "comparison.csv" if no_report else out / "index.html"
+    print(f"Shard {shard} is in {out}. Join the shards with geesim merge." if shard else f"See {page}")
     return None
 
 
@@ -132,7 +134,7 @@ def merge(
 ) -> None:
     """Join shards into one run."""
     summary = geesim.merge(folders, out, report=not no_report)
-    _print_outcome(summary, out, tables=not no_report and "study" not in summary.columns[:1])
+    _print_outcome(summary, out)
 
 
 def report(
@@ -169,13 +171,14 @@ def _print_script(cluster: Path | None, name: str) -> None:
     print(geesim.job_script(cluster, name))
 
 
-def _print_outcome(summary: Any, folder: Path, *, tables: bool) -> None:
-    if tables:
-        print_summary(summary, most=80)
+def _print_outcome(summary: Any, folder: Path) -> None:
+    if text := summary.attrs.get("text"):
+        print(text, end="\n\n", flush=True)
     rates = summary[summary["measure"] == "failure_rate"].drop_duplicates(["scenario", "estimator"])
     if failed := int(rates["failed"].sum()):
         total = failed + int(rates["used"].sum())
         print(
             f"Note: {failed:,} of {total:,} fits failed; the reasons are in {folder / 'failures.csv'}.", file=sys.stderr
         )
-    print(f"See {folder / 'report.html' if (folder / 'report.html').exists() else folder}")
+    pages = (folder / name for name in ("report.html", "index.html"))
+    print(f"See {next((page for page in pages if page.exists()), folder)}")

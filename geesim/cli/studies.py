@@ -7,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import geesim
-from geesim.cli.common import Quiet, Seed, StudyFile, TableOrCsv, print_csv, print_summary
+from geesim.cli.common import Quiet, Seed, StudyFile, TableOrCsv, print_csv
 from geesim.core.errors import choose
 
 _HEADINGS = {"study": "Published studies", "generator": "Generators", "method": "Methods"}
@@ -126,7 +126,9 @@ def limit(study: StudyFile, format: TableOrCsv = "table") -> None:
     if format == "csv":
         print_csv(table)
     else:
-        print_summary(table, most=len(table))
+        from geesim.results.tables.layouts import summary_tables
+
+        print("\n".join(own.to_markdown() for own in summary_tables(table)))
 
 
 def power(

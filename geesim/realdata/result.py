@@ -12,7 +12,8 @@ from geesim.realdata.questions import assessment, contrasts, display, prediction
 
 
 class Fit:
-    """A marginal model fitted to real data, as `geesim.fit` returns it. Printing it gives a summary.
+    """A marginal model fitted to real data, as `geesim.fit` returns it. Printing it gives a summary, which a notebook
+    shows as a table.
 
     Attributes
     ----------
@@ -375,7 +376,10 @@ class Fit:
         >>> fit.summary().splitlines()[1]
         'Model:     wheeze ~ age + smoke (binomial, logit link)'
         """
-        return display.summary(self._formula, self._fitted, self.diagnostics, self.notes, level)
+        return display.summary(self._formula, self._fitted, self.diagnostics, self.notes, level).text()
 
     def __repr__(self) -> str:
         return self.summary()
+
+    def _repr_html_(self) -> str:
+        return display.summary(self._formula, self._fitted, self.diagnostics, self.notes, 0.95).html()

@@ -1,7 +1,10 @@
 """A fit laid out for reading: its summary as text, and its working correlation as a matrix."""
 
+import html
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,7 +17,37 @@ from geesim.realdata.coding.visits import Visits
 from geesim.realdata.fitted import Fitted
 
 
+@dataclass(frozen=True)
+class Display:
+    """A fit's `facts`, and then its `parts`: each a line of text, perhaps above a table."""
+
+    facts: Mapping[str, str]
+    parts: Sequence[tuple[str, pd.DataFrame | None]]
+
+    def text(self) -> str:
+        facts = "\n".join(f"{name + ':':<11}{text}" for name, text in self.facts.items())
+        parts = (text if frame is None else f"{text}\n{frame_text(frame)}" for text, frame in self.parts)
+        return "\n\n".join([facts, *parts])
+
+    def html(self) -> str:
+        """The classes keep a notebook from setting text between dollar signs as mathematics."""
+        return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(self._elements())}</div>'
+
+    def _elements(self) -> Iterator[str]:
+        facts = (f"<b>{name}:</b> {html.escape(text)}" for name, text in self.facts.items())
+        yield f"<p>{'<br>'.join(facts)}</p>"
+        for text, frame in self.parts:
+            yield f'<p style="white-space: pre-line">{html.escape(text)}</p>'
+            if frame is not None:
+                with pd.option_context("display.max_colwidth", None):
+                    yield frame.to_html(border=0, **_styles(frame))
+
+
 def frame_text(frame: pd.DataFrame) -> str:
+    return str(frame.to_string(**_styles(frame)))
+
+
+def _styles(frame: pd.DataFrame) -> dict[str, Any]:
     def p_value(p: float) -> str:
         return "" if pd.isna(p) else "<0.0001" if p < 1e-4 else f"{p:.4f}"
 
@@ -29,10 +62,12 @@ def frame_text(frame: pd.DataFrame) -> str:
 
     special = {"p_value": p_value, "df": degrees, "denominator_df": degrees, "count": whole, "effective": whole}
     formatters = {name: style for name, style in special.items() if name in frame and frame[name].dtype.kind == "f"}
-    return str(frame.to_string(index=False, formatters=formatters, float_format=number, na_rep=""))
+    return {"index": False, "formatters": formatters, "float_format": number, "na_rep": ""}
 
 
-def summary(formula: str, fitted: Fitted, diagnostics: Mapping[str, float], notes: Sequence[str], level: float) -> str:
+def summary(
+    formula: str, fitted: Fitted, diagnostics: Mapping[str, float], notes: Sequence[str], level: float
+) -> Display:
     method, prepared, result = fitted.fitter, fitted.prepared, fitted.result
     counts, mean = prepared.account.counts, method.mean
     tables = {name: fitted.table(level, name) for name in result.V} if fitted.converged else {}
@@ -58,18 +93,19 @@ def summary(formula: str, fitted: Fitted, diagnostics: Mapping[str, float], note
         "Dropped": str(prepared.account),
         "Reference": ", ".join(f"{name} = {level}" for name, level in mean.formula.reference_levels.items()),
     }
-    parts = ["\n".join(f"{name + ':':<11}{text}" for name, text in facts.items() if text)]
-    for name, table in tables.items():
-        parts.append(
-            f"Estimates, with {name} standard errors and {100 * level:g}% intervals\n{frame_text(table.reset_index())}"
-        )
+    parts: list[tuple[str, pd.DataFrame | None]] = [
+        (f"Estimates, with {name} standard errors and {100 * level:g}% intervals", table.reset_index())
+        for name, table in tables.items()
+    ]
     if tables and diagnostics:
-        parts.append(textwrap.fill(", ".join(f"{name}={value:.4f}" for name, value in diagnostics.items()), 100))
+        parts.append(
+            (textwrap.fill(", ".join(f"{name}={value:.4f}" for name, value in diagnostics.items()), 100), None)
+        )
     if fitted.candidates:
-        parts.append(f"Candidates\n{frame_text(candidates(fitted).reset_index())}")
+        parts.append(("Candidates", candidates(fitted).reset_index()))
     if notes:
-        parts.append("\n".join(f"Note: {note}" for note in notes))
-    return "\n\n".join(parts)
+        parts.append(("\n".join(f"Note: {note}" for note in notes), None))
+    return Display({name: text for name, text in facts.items() if text}, parts)
 
 
 def candidates(fitted: Fitted) -> pd.DataFrame:

@@ -43,7 +43,7 @@ def plot_sensitivity(
     >>> figure.axes[0].get_title()
     'weighted GEE'
     """
-    from geesim.results.figures import GREY, Plot, look
+    from geesim.results.plots.figures import GREY, Plot, look
 
     panels = {"": sweeps} if isinstance(sweeps, pd.DataFrame) else dict(sweeps)
     for sweep in panels.values():

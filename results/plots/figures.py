@@ -14,13 +14,13 @@ from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
 from geesim.core.errors import StudyWarning
-from geesim.results.fonts import USUAL, fonts_for
+from geesim.results.fonts import USUAL, fonts_for, shaped
+from geesim.results.view import COLOURS
+from geesim.results.words import shorten
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart. Markers and dashes repeat the message.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
-GREY = "#666666"
+GREY, PALE = "#666666", "#eeeeee"
 
 _STYLE: Any = {
     "text.parse_math": False,  # labels are users' text
@@ -37,30 +37,44 @@ _STYLE: Any = {
 }
 
 
+class _Figure(Figure):
+    """It keeps our style when it is saved, and a notebook shows it with no help from pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with _styled():
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := io.BytesIO(), format="png", dpi=100)
+        return buffer.getvalue()
+
+
 @dataclass(frozen=True)
 class Plot:
-    """A plot that is drawn only when it is wanted. `draw` fills an empty figure of `size` inches."""
+    """A plot, perhaps of one `parameter`, drawn only when wanted. `draw` fills an empty figure of `size` inches."""
 
     name: str
     caption: str
     size: tuple[float, float]
     draw: Callable[[Figure], None]
+    parameter: str | None = None
+    left_out: str = ""
 
     def figure(self) -> Figure:
         with _styled():
-            figure = Figure(figsize=self.size, layout="constrained")
+            figure = _Figure(figsize=self.size, layout="constrained")
             self.draw(figure)
             _find_fonts(figure)
+        figure.set_label(f"{self.caption} {self.left_out}".strip())
         return figure
 
     def render(self, formats: Sequence[str]) -> dict[str, bytes]:
         figure, files = self.figure(), {}
-        with _styled():
-            for kind in formats:
-                buffer = io.BytesIO()
-                figure.savefig(buffer, format=kind, dpi=130, metadata={"CreationDate": None} if kind == "pdf" else None)
-                figure.set_layout_engine("none")  # the first save has laid it out
-                files[kind] = buffer.getvalue()
+        for kind in formats:
+            buffer = io.BytesIO()
+            figure.savefig(buffer, format=kind, dpi=130, metadata={"CreationDate": None} if kind == "pdf" else None)
+            figure.set_layout_engine("none")  # the first save has laid it out
+            files[kind] = buffer.getvalue()
         return files
 
 
@@ -77,6 +91,9 @@ def _find_fonts(figure: Figure) -> None:
             f"no font on this machine has the letters {lacking}, so plots show boxes for them; install one that has."
         )
         warnings.warn(message, StudyWarning, stacklevel=2)
+    if (joined := shaped("".join(sorted(letters)))) and mpl.__version_info__ < (3, 11):
+        message = f"this matplotlib cannot order and join the letters {joined[:20]} in plots; upgrade it to 3.11."
+        warnings.warn(message, StudyWarning, stacklevel=2)
 
 
 @contextmanager
@@ -86,24 +103,20 @@ def _styled() -> Iterator[None]:
         yield
 
 
-def look(i: int) -> dict[str, Any]:
+def look(i: int, **changes: Any) -> dict[str, Any]:
     """The colour, marker and dashes of the i-th series."""
     return {
         "color": COLOURS[i % len(COLOURS)],
         "marker": MARKERS[i % len(MARKERS)],
         "linestyle": DASHES[i % len(DASHES)],
-    }
+    } | changes
 
 
-def add_legend(figure: Figure, labels: Sequence[str], **overrides: Any) -> None:
-    handles = [Line2D([], [], **look(i) | overrides) for i in range(len(labels))]
+def add_legend(figure: Figure, labels: Sequence[str], title: str | None = None, **overrides: Any) -> None:
+    handles = [Line2D([], [], **look(i, **overrides)) for i in range(len(labels))]
     names = [" " + shorten(label, 34) for label in labels]  # matplotlib hides a label that starts with _
     across = max(1, int(figure.get_figwidth() / (0.7 + 0.075 * max(map(len, names)))))
-    figure.legend(handles, names, loc="outside upper center", ncols=min(len(labels), across))
-
-
-def shorten(text: str, width: int) -> str:
-    return text if len(text) <= width else text[: width - 1] + "…"
+    figure.legend(handles, names, loc="outside upper center", ncols=min(len(labels), across), title=title)
 
 
 def wrap(text: str, width: int) -> str:

@@ -1,0 +1,1 @@
+"""Plots. This folder needs matplotlib, so it is imported only when something is drawn."""

@@ -1,0 +1,1 @@
+"""Tables: their layout, their digits, and their forms as text."""
