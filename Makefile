@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := generators estimators experiments results
 
-.PHONY: reproduce setup test lint test-install test-oldest test-slow test-cluster test-r r-packages bench docs
+.PHONY: reproduce setup test lint test-install test-oldest test-slow test-cluster test-r test-browser chromium r-packages bench docs
 
 reproduce: .venv/installed
 	$(BIN)/geesim reproduce $(STUDIES) --out runs/published
@@ -49,11 +49,18 @@ r-packages:
 test-r: .venv/installed-dev r-packages
 	$(BIN)/pytest tests/experiments/test_r_plugins.py
 
+# Installs Debian's Chromium if there is none, which needs root.
+chromium:
+	command -v chromium >/dev/null || (apt-get update && apt-get install -y --no-install-recommends chromium)
+
+test-browser: .venv/installed-pages chromium
+	$(BIN)/pytest tests/slow/check_browser.py
+
 bench: .venv/installed-dev r-packages
 	$(BIN)/python benchmarks/run.py $(PARTS)
 
-# Copies the reproduced tables, the picture and the schema into docs/.
-docs: reproduce
+# Refreshes the reproduced tables, the pictures, the notebook and the schema.
+docs: reproduce .venv/installed-pages chromium
 	$(BIN)/python docs/refresh.py runs/published
 
 $(BIN)/python:
@@ -66,3 +73,7 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
 	touch .venv/installed $@
+
+.venv/installed-pages: .venv/installed-dev
+	$(BIN)/pip install --quiet --editable '.[pages]'
+	touch $@

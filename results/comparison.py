@@ -122,7 +122,7 @@ def tally(comparison: pd.DataFrame, inferred: int = 0) -> str:
         f"{counts[v]:,} {'is' if counts[v] == 1 else 'are'} {v}" for v in VERDICTS[1:] if counts[v] and v != "differs"
     ]
     differ = {0: "none differs", 1: "1 differs"}.get(counts["differs"], f"{counts['differs']:,} differ")
-    return f"{text}; {listed([*rest, differ])}"
+    return f"{text}; {listed([*rest, differ])}" if rest or counts["differs"] else text
 
 
 def verdicts(comparison: pd.DataFrame, by: str) -> pd.DataFrame:

@@ -7,6 +7,7 @@ from functools import cached_property
 
 import pandas as pd
 
+from geesim.core.text import counted
 from geesim.results.findings import BIAS_MARGIN, EXCESS, FEWEST, FINDING, KINDS, Findings
 from geesim.results.interest import SELECTION, Interest
 from geesim.results.summary import factors_of
@@ -31,7 +32,9 @@ class Sentences:
 
     def conclusions(self) -> list[str]:
         """What is left: the estimators with no finding, their efficiency, and what could not be told."""
-        return list(filter(None, (self._sound(), self._efficiency(), self._reach(), self._unjudged())))
+        said = [self._sound(), self._efficiency(), self._unjudged()]
+        said.insert(0 if self._too_few else 2, self._reach())
+        return list(filter(None, said))
 
     def _of_estimator(self, name: str, flagged: pd.DataFrame) -> Iterator[str]:
         own = self._rows[self._rows["estimator"] == name]
@@ -75,23 +78,20 @@ class Sentences:
         return f" in {every if count == total else some}: at worst {figure}, at {where}"
 
     def _sound(self) -> str:
+        """Those with no finding at all, and then any more that have none for the first parameter."""
         rows, flagged = self._rows, self.findings.flagged
-        judged = rows[rows["measure"].isin(["bias", "coverage"]) & rows["value"].notna()]
-        names = self._without(judged, flagged)
-        if not names:
-            return ""
-        opening = "Nothing departs" if flagged.empty else f"Nothing departs for {listed(list(names), 'or', most=6)}"
-        if self._too_few:
-            opening = opening.replace("Nothing departs", "No departure is shown")
-        cells = pd.concat(names.values())
-        coverage = cells[cells["measure"] == "coverage"]
-        if coverage.empty:
-            return f"{opening}."
-        low, high = (coverage.loc[at] for at in (coverage["value"].idxmin(), coverage["value"].idxmax()))
-        span = (
-            f"runs from {_percent(low)} to {_percent(high)}" if low["value"] < high["value"] else f"is {_percent(low)}"
-        )
-        return f"{opening}: coverage {span} over all parameters and scenarios."
+        rows = rows[rows["measure"].isin(["bias", "coverage"]) & rows["value"].notna()]
+        first = next(iter(self.interest.order), None)
+        wholly = self._without(rows, flagged)
+        partly = self._without(*(frame[frame["parameter"] == first] for frame in (rows, flagged)))
+        partly = {name: own for name, own in partly.items() if name not in wholly}
+        verdict, said = "no departure is shown" if self._too_few else "nothing departs", []
+        if wholly:
+            whose = f" for {listed(list(wholly), 'or', most=6)}" * (not flagged.empty)
+            said.append(f"{verdict.capitalize()}{whose}{_coverages(wholly, ' over all parameters and scenarios')}.")
+        if partly:
+            said.append(f"For {first} alone, {verdict} for {listed(list(partly), 'or', most=6)}{_coverages(partly)}.")
+        return " ".join(said)
 
     def _without(self, rows: pd.DataFrame, flagged: pd.DataFrame) -> dict[str, pd.DataFrame]:
         """The rows of each estimator that is never flagged, or else of those of its covariances that never are."""
@@ -110,7 +110,14 @@ class Sentences:
         rows, flagged = (frame[frame["parameter"] == parameter] for frame in (rows, flagged))
         if rows["estimator"].nunique() < 2:
             return ""
-        if not (sound := self._without(rows, flagged)):
+        sound, among = (
+            self._without(rows, flagged),
+            ", among the estimators with no finding for it" * bool(len(flagged)),
+        )
+        if len(sound) < 2 and len(clear := rows[~rows["scenario"].isin(flagged["scenario"])]):
+            sound, count = self._without(clear, flagged.iloc[:0]), counted(clear["scenario"].nunique(), "scenario")
+            among = f", in the {count} where no estimator has a finding for it"
+        if not sound:
             return f"Every estimator has a finding for {parameter}, so none is compared in efficiency."
         parts = []
         for reference, own in pd.concat(sound.values()).groupby(rows["scenario"].map(self.references), sort=False):
@@ -121,7 +128,6 @@ class Sentences:
                 parts.append(f"the efficiency against {reference}{remark} is: {listed(spans, most=6)}")
         if not parts:
             return f"Only {listed(list(sound))} has no finding for {parameter}."
-        among = ", among the estimators with no finding for it" if len(flagged) else ""
         return f"For {parameter}{among}, {'; '.join(parts)}. Above 1 means a smaller MSE."
 
     def _reach(self) -> str:
@@ -189,12 +195,22 @@ def _figure(row: pd.Series) -> str:
 
 def _bias(row: pd.Series) -> str:
     size = row[EXCESS] * BIAS_MARGIN
-    return _figure(row) + (f", or {size:.{1 if size >= 1 else 2}f} times its empirical SE" if size < 1e6 else "")
+    return f"{size:.{1 if size >= 1 else 2}f} times its empirical SE, or {_figure(row)}" if size < 1e6 else _figure(row)
 
 
 def _percent(row: pd.Series) -> str:
     error = f" (MCSE {100 * row['mcse']:.{1 if row['mcse'] >= 5e-4 else 2}f})" if math.isfinite(row["mcse"]) else ""
     return f"{100 * row['value']:.1f}%{error}"
+
+
+def _coverages(sound: Mapping[str, pd.DataFrame], where: str = "") -> str:
+    cells = pd.concat(sound.values())
+    if (cells := cells[cells["measure"] == "coverage"]).empty:
+        return ""
+    low, high = (cells.loc[at] for at in (cells["value"].idxmin(), cells["value"].idxmax()))
+    if low["value"] == high["value"]:
+        return f": coverage is {_percent(low)}"
+    return f": coverage runs from {_percent(low)} to {_percent(high)}{where}"
 
 
 def _span(cells: pd.DataFrame) -> str:

@@ -91,7 +91,7 @@ class View:
 
     def title(self, position: int, skip: str = "") -> str:
         levels = {name: own[position] for name, own in self.labels.items() if name != skip}
-        return ", ".join(f"{name} = {shorten(level, 20)}" for name, level in levels.items() if level)
+        return ", ".join(f"{name}\xa0=\xa0{shorten(level, 20)}" for name, level in levels.items() if level)
 
     @cached_property
     def labels(self) -> dict[str, list[str]]:

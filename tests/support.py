@@ -17,6 +17,7 @@ from geesim.generators import DataSettings, Process
 ROOT = Path(__file__).parents[1]
 EXAMPLES = ROOT / "examples"
 SHARED = ROOT.parent / "shared"  # material that is not part of the project; tests that need it are skipped without it
+TEMPLATE = ROOT / "experiments" / "study" / "template.toml"
 GEESIM = [sys.executable, "-m", "geesim"]
 
 ARM = {"levels": [0, 1]}

@@ -4,6 +4,7 @@ A block whose first line is a comment with a file's name is saved as that file. 
 the lines of `sh` blocks are run. `console` blocks are too slow, or need a cluster, so only their options are checked.
 """
 
+import json
 import re
 import shlex
 from pathlib import Path
@@ -99,3 +100,15 @@ def test_a_recipe_runs_and_has_true_values(name, cli):
     assert status == 0, error
     summary = pd.read_csv("out/summary.csv")
     assert summary.query("measure == 'failure_rate'")["value"].max() <= 0.1 and "coverage" in set(summary["measure"])
+
+
+def test_the_notebook_runs_and_holds_its_own_results(cli, capsys):
+    """`make docs` executes it again."""
+    cells = json.loads((ROOT / "examples" / "few-clusters.ipynb").read_text())["cells"]
+    cells, names = [cell for cell in cells if cell["cell_type"] == "code"], {}
+    for cell in cells:
+        exec("".join(cell["source"]), names)
+        printed = ["".join(output["text"]) for output in cell["outputs"] if output.get("name") == "stdout"]
+        assert capsys.readouterr().out == "".join(printed)
+    kinds = {kind for cell in cells for output in cell["outputs"] for kind in output.get("data", {})}
+    assert {"image/png", "text/html"} <= kinds

@@ -22,7 +22,8 @@ class LeeOrdinal(Published):
     remarks = (
         "The printed coverages scatter far more than 1000 replicates allow, as if a few data sets had been repeated; "
         "ours are the correction. For the same reason a length, or a variance ratio, agrees if it is within 6%. "
-        "That is a weak check: a constant 1 passes it for 16 of the 20 variance ratios that are judged.",
+        "That is a weak check: a constant 1 passes it for 16 of the 20 variance ratios that are judged. "
+        "Their z are far from 0, because they allow only for the error of 1000 distinct data sets.",
         "The printed AR(1) matrix is often indefinite. Its fits then fail and are counted, "
         "and its cells are not judged.",
     )

@@ -49,7 +49,11 @@ def _truths(scenario: ScenarioEntry, parameters: Sequence[str]) -> Iterator[tupl
                 truths.setdefault(text_of(entry.truths[name]), []).append(estimator)
         for text, estimators in truths.items():
             whose = f" for {listed(estimators)}" * (len(truths) > 1)
-            yield "Estimands", name + whose, (f"The true {name}{whose} is ", Value(f"true {name}{whose}", text))
+            yield (
+                "Estimands",
+                name + whose,
+                (f"The true value of {name}{whose} is ", Value(f"true {name}{whose}", text)),
+            )
 
 
 def _measures(scenario: ScenarioEntry, summary: Summary) -> Iterator[tuple[str, str, Statement]]:

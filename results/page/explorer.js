@@ -109,7 +109,7 @@ const pick = {
 };
 const filters = factors.map((own) => offer(make("select", { class: "filter" }), ["all", ...own.levels.map((level) => level || "none")]));
 const everyRow = scenarios.map((_, row) => row), panelCount = (factor) => panelsOf(factor, everyRow).length;
-const [plainest] = factors.filter((own) => own.numeric).sort((a, b) => panelCount(a) - panelCount(b));
+const [plainest] = [...factors].sort((a, b) => b.numeric - a.numeric || panelCount(a) - panelCount(b));
 if (plainest && panelCount(plainest) <= Math.min(MOST_PANELS, scenarios.length / 2)) pick.against.selectedIndex = factors.indexOf(plainest) + 1;
 
 const labelled = (name, select) => make("label", {}, short(name, 24), select);
@@ -145,11 +145,12 @@ function draw() {
   if (drawn.length) look.across = horizontal(factor, drawn, Math.max(2, Math.floor((width - LEFT) / 70)));
   grid.style.gridTemplateColumns = `repeat(${columns}, minmax(0, ${width}px))`;
   grid.replaceChildren(...shown.map(([title, own]) => make("figure", {}, make("figcaption", {}, title), panel(look, own))));
+  const some = drawn.length < scenarios.length ? ` in ${drawn.length} of ${scenarios.length} scenarios` : "";
   caption.textContent = !rows.length ? "No figure matches these choices." : [
-    `${measure.name} of ${parameter.name} in ${drawn.length} of ${scenarios.length} scenarios, with 95% Monte Carlo intervals.`,
+    `${measure.name} of ${parameter.name}${some}, with 95% Monte Carlo intervals.`,
     measure.flagged.length && "A ring marks a finding.",
     shown.length < panels.length && `These are the first ${shown.length} of ${panels.length} panels; filter the scenarios to see others.`,
-    "Point at a mark for its figure. The tables below follow the parameter and the filters; the fixed plots, the parameter.",
+    "Point at a mark to read it. The filters also apply to the tables below, but not to the fixed plots.",
   ].filter(Boolean).join(" ");
 }
 

@@ -223,6 +223,8 @@ def _scale(ax: Axes, view: View, measure: str, *, upright: bool = True) -> None:
     else:
         ax.locator_params(axis=axis, nbins=4 if upright else 3, steps=[1, 2, 5, 10])
         ax.ticklabel_format(axis=axis, useOffset=False)
+        if len(values) and np.ptp(values) + np.nansum(view.values(measure, "mcse")) < 1e-6 * abs(values[0]):
+            ax.set(**{f"{axis}lim": sorted([0.9 * values[0], 1.1 * values[0]])})  # or rounding would fill the axis
 
 
 def _legend(figure: Figure, view: View, **style: Any) -> None:

@@ -238,3 +238,13 @@ def test_the_cardia_fits_that_chowdhury_and_sinha_quote(weighted, age, rho, monk
     fit = geesim.fit(data, formula, cluster="id", time="visit", method="prentice", monotone=True, **options)
     assert fit.estimates["I(age / 10)"] == pytest.approx(age, abs=0.0005)
     assert fit.estimates["rho"] == pytest.approx(rho, abs=0.0005)
+
+
+def test_a_notebook_shows_a_fit_as_a_table_whose_labels_stay_text():
+    data = geesim.datasets.load("six_cities").assign(
+        smoke=lambda rows: rows["smoke"].map({0: "!", 1: "<i>" + "x" * 60})
+    )
+    fit = geesim.fit(data, "wheeze ~ age + smoke", cluster="id")
+    page = fit._repr_html_()
+    assert "<table" in page and "<i>" not in page and f"&lt;i&gt;{'x' * 60}]" in page
+    assert all(f"<td>{value:.4f}</td>" in page for value in (*fit.estimates, *fit.se))

@@ -8,7 +8,7 @@ from geesim.experiments import published
 
 @pytest.mark.parametrize("seed", [None, 1, 2, 3])
 @pytest.mark.parametrize("name", published.NAMES)
-def test_the_ok_cells_agree(tmp_path, name, seed):
+def test_the_figures_with_no_known_fault_agree(tmp_path, name, seed):
     found = geesim.reproduce(name, tmp_path, seed=seed, report=False, quiet=True)
     ok = found.query("status == 'ok' and verdict != 'not computed'")
     print(f"{name}, seed {seed}: {(ok['verdict'] == 'agrees').sum()} of {len(ok)}")

@@ -1,5 +1,6 @@
 import html
 
+import numpy as np
 import pandas as pd
 import pytest
 import textbook
@@ -7,7 +8,9 @@ import textbook
 import geesim
 from geesim.core.mixtures import MIXTURES
 from geesim.experiments import published
+from geesim.experiments.published.lee_ordinal import TOLERANCE
 from geesim.experiments.published.qaqish_efficiency import efficiencies
+from geesim.results import comparison
 from geesim.results.comparison import Ours
 from support import SHARED
 
@@ -27,7 +30,13 @@ def test_a_short_rerun_agrees_with_print(tmp_path, name):
     pd.testing.assert_frame_equal(written[printed.columns], printed)
     page = (tmp_path / name / "report.html").read_text()
     assert page.index("Comparison with print</h2>") < page.index("Tables</h2>")
-    assert all(note in html.unescape(page) for note in found.query("verdict == 'explained'")["note"])
+    assert all(note in html.unescape(page) for note in found.query("verdict in ('explained', 'open')")["note"])
+    missed = found.query("verdict not in ('agrees', 'not computed')")
+    assert ((missed["verdict"] == "open") == (missed["status"] == "unspecified")).all()
+    assert "ok cells" not in page and (tmp_path / name / "plots" / "printed.png").exists()
+    assert f'<a href="{name}/report.html">' in (tmp_path / "index.html").read_text()
+    beside = "".join(path.read_text() for path in (tmp_path / name).glob("tables/table-*.csv"))
+    assert not beside or f"[{printed['value'].iloc[0]}]" in beside or name == "qaqish-orth"
 
 
 @pytest.mark.skipif(not SHARED.exists(), reason="needs the transcriptions")
@@ -35,6 +44,25 @@ def test_a_short_rerun_agrees_with_print(tmp_path, name):
 def test_the_shipped_figures_and_statuses_are_the_transcribed_ones(name):
     source = pd.read_csv(SHARED / "published" / f"{name.replace('-', '_')}.csv", dtype=str, keep_default_na=False)
     pd.testing.assert_frame_equal(published.find(name).printed().drop(columns="note"), source.drop(columns="note"))
+
+
+def test_the_figures_that_are_no_independent_check_are_counted():
+    printed = published.find("perin-dropout").printed().query("status == 'ok'").assign(verdict="agrees")
+    assert published.find("perin-dropout").inferred(printed) == 35
+    assert published.find("perin-dropout").inferred(printed.query("table == '2.1'")) == 20
+    ratios = published.find("lee-ordinal").printed().query("status == 'ok' and estimator.str.contains('/')")["value"]
+    passed = sum(Ours(1.0, tolerance=TOLERANCE * float(value)).agrees(value) for value in ratios)
+    assert f"for {passed} of the {len(ratios)} variance ratios" in published.find("lee-ordinal").remarks[0]
+
+
+def test_z_allows_for_rounding():
+    """Rounding to whole numbers has as much spread here as the two runs together."""
+    rng, sd = np.random.default_rng(0), 0.2
+    truths = rng.uniform(0, 100, 4000)
+    printed = pd.DataFrame({"table": "1", "value": [f"{x:.0f}" for x in rng.normal(truths, sd)], "status": "ok"})
+    found = comparison.compare(printed, [Ours(x, sd, 1000) for x in rng.normal(truths, sd)])
+    (row,) = comparison.verdicts(found, "table").to_dict("records")
+    assert found["z"].std() > 1.35 and abs(float(row["SD of z"]) - 1) < 0.04 and abs(float(row["Mean z"])) < 0.05
 
 
 def test_the_rule_of_agreement():
