@@ -1,5 +1,6 @@
 """What a terminal shows of a run: the findings and one table, on one screen."""
 
+import re
 import textwrap
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +10,7 @@ from geesim.results.words import shorten
 
 WIDTH = 100
 MOST_LINES = 44  # a run's own notes and its last line take the rest of 50
-FEWEST_ROWS = 6
+FEWEST_ROWS, ITEM_LINES = 6, 8
 
 
 def brief(departures: Sequence[str], conclusions: Sequence[str], table: Table | None) -> str:
@@ -47,9 +48,15 @@ def _excerpt(table: Table, most: int) -> Table:
 
 
 def _item(text: str) -> list[str]:
-    return _wrapped(text, 8, initial_indent="- ", subsequent_indent="  ")
+    """A long one loses its last sentences."""
+    sentences = re.split(r"(?<=\.) (?=[A-Z])", text)
+    for count in range(len(sentences), 0, -1):
+        kept = " ".join(sentences[:count]) + " findings.csv has more." * (count < len(sentences))
+        if len(lines := _wrapped(kept, ITEM_LINES + 1, "- ")) <= ITEM_LINES:
+            break
+    return lines
 
 
-def _wrapped(text: str, most: int, initial_indent: str = "", subsequent_indent: str = "") -> list[str]:
-    wrapper = textwrap.TextWrapper(WIDTH, initial_indent, subsequent_indent, break_on_hyphens=False, max_lines=most)
+def _wrapped(text: str, most: int, bullet: str = "") -> list[str]:
+    wrapper = textwrap.TextWrapper(WIDTH, bullet, " " * len(bullet), break_on_hyphens=False, max_lines=most)
     return wrapper.wrap(printable(text))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from geesim.results.tables.digits import fixed, with_error
 from geesim.results.tables.table import TEXT, Table, listing
-from geesim.results.words import listed
+from geesim.results.words import heading, listed
 
 PRINTED_REPLICATES = 1000
 STANDARD_DEVIATIONS = 4
@@ -153,12 +153,21 @@ def disagreement_table(comparison: pd.DataFrame) -> Table:
     found, rows = comparison.assign(z=z_with_rounding(comparison)), []
     for verdict in reversed(MARKS):
         for row in found[found["verdict"] == verdict].to_dict("records"):
+            row |= {"measure": heading(row["measure"])} if "measure" in row else {}
             cell = [row[k] if k in ("estimator", "parameter", "measure") else f"{k} = {row[k]}" for k in keys if row[k]]
             unknown = "No cause is known; if this was a short run, more replicates may settle it. " * (
                 verdict == "differs"
             )
             figures = (row["value"], with_error(row["ours"], row["mcse"]), fixed(row["z"], 1))
-            rows.append((row["table"], ", ".join(cell), (unknown + row["note"]).strip(), verdict, *figures))
+            rows.append(
+                (
+                    row["table"],
+                    ", ".join(cell),
+                    (unknown + "Our note on the source: " * bool(unknown and row["note"]) + row["note"]).strip(),
+                    verdict,
+                    *figures,
+                )
+            )
     frame = pd.DataFrame(rows, columns=["Table", "Figure", "Why", "Verdict", "Printed", "Ours", "z"])
     note = " ".join(f"{verdict.capitalize()}: it {text}." for verdict, text in MEANINGS.items())
     return listing("disagreements", "Figures that do not agree", frame, 4, note)

@@ -11,6 +11,7 @@ from geesim.results.summary import ASSOCIATION
 
 SELECTION = ("chosen:", "failed:")
 _BASELINE = re.compile(r"Intercept|cut\d+")
+_SPREAD = re.compile(r"(residual_)?sd")
 _ESTIMAND, _EFFECT, _ASSOCIATION, _INTERCEPT, _BY_PRODUCT = range(5)
 
 
@@ -30,11 +31,13 @@ class Interest:
         """The `named` parameters, or else all that have a standard error but the intercepts.
 
         Estimands come before effects, and those before the association. Within each, the worst finding comes first,
-        and then the last term of the formula, which is as a rule the one that a trial is about.
+        then what most estimators can be judged on, and then the last term of the formula, which is as a
+        rule the one that a trial is about.
         """
         held = [name for name in judged["parameter"].unique() if not name.startswith(SELECTION)]
         inferred = set(judged.loc[judged["measure"].isin(["mean_se", "rejection"]), "parameter"])
-        true = set(judged.loc[judged["measure"] == "bias", "parameter"])
+        biases = judged[(judged["measure"] == "bias") & judged["value"].notna()]
+        true = biases.groupby("parameter")["estimator"].nunique().to_dict()
         worst = {}
         if FINDING in judged:
             departures = judged[~judged[FINDING].isin(["", "fails"])]
@@ -45,11 +48,17 @@ class Interest:
                 return _ESTIMAND
             if name not in inferred and (inferred or name not in true):
                 return _BY_PRODUCT
-            return _ASSOCIATION if ASSOCIATION.match(name) else _INTERCEPT if _BASELINE.fullmatch(name) else _EFFECT
+            return (
+                _ASSOCIATION
+                if ASSOCIATION.match(name) or _SPREAD.fullmatch(name)
+                else _INTERCEPT
+                if _BASELINE.fullmatch(name)
+                else _EFFECT
+            )
 
         roles = {name: role(name) for name in held}
         places = {name: i if roles[name] != _EFFECT else -i for i, name in enumerate(held)}
-        order = sorted(held, key=lambda n: (roles[n], -worst.get(n, 0), n not in true, places[n]))
+        order = sorted(held, key=lambda n: (roles[n], -worst.get(n, 0), -true.get(n, 0), places[n]))
         if named:
             return cls([*named, *(name for name in order if name not in named)], len(named))
         return cls(order, sum(own < _INTERCEPT for own in roles.values()) or min(len(order), 1))

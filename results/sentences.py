@@ -50,16 +50,19 @@ class Sentences:
                     covariance = listed(list(rows["covariance"].unique()))
                 under = f" with {covariance} errors" if covariance and own["covariance"].nunique() > 1 else ""
                 if kind == "fails":
+                    others = []
                     worst = rows.loc[rows[EXCESS].idxmax()]
                     claim, figure = f"{subject} often fails{under}", f"{_percent(worst)} of fits"
                 else:
+                    counts = rows.groupby("parameter", sort=False)["scenario"].nunique()
+                    others = [name + f" (in {n:,})" * (own["scenario"].nunique() > 1) for name, n in counts.items()][1:]
                     rows = rows[rows["parameter"] == parameters[0]]
                     claim, figure = f"{subject} is biased for {parameters[0]}", _bias(worst)
                 if "covers" in kind:
                     level, how = self.findings.levels[worst["scenario"]], "seldom" if kind == "undercovers" else "often"
                     claim = f"{owner} {100 * level:g}% intervals{under} cover {parameters[0]} too {how}"
                     figure = _percent(worst)
-                also = f" Likewise for {listed(parameters[1:], most=3)}." if parameters[1:] and kind != "fails" else ""
+                also = f" The same is found for {listed(others, most=3)}." if others else ""
                 yield f"{claim}{self._extent(rows, own, worst, figure)}.{also}"
                 subject, owner = "It", "Its"
 
@@ -85,12 +88,19 @@ class Sentences:
         wholly = self._without(rows, flagged)
         partly = self._without(*(frame[frame["parameter"] == first] for frame in (rows, flagged)))
         partly = {name: own for name, own in partly.items() if name not in wholly}
-        verdict, said = "no departure is shown" if self._too_few else "nothing departs", []
+        far = any((own[EXCESS] > 3).any() for own in (*wholly.values(), *partly.values()))
+        verdict, said = "no departure is shown" if self._too_few or far else "nothing departs", []
+        levels = {self.findings.levels[number] for number in rows["scenario"].unique()}
+        what = f"the coverage of {listed([f'{100 * level:g}%' for level in sorted(levels)], 'or')} intervals"
         if wholly:
             whose = f" for {listed(list(wholly), 'or', most=6)}" * (not flagged.empty)
-            said.append(f"{verdict.capitalize()}{whose}{_coverages(wholly, ' over all parameters and scenarios')}.")
+            said.append(
+                f"{verdict.capitalize()}{whose}{_coverages(wholly, what, ' over all parameters and scenarios')}."
+            )
         if partly:
-            said.append(f"For {first} alone, {verdict} for {listed(list(partly), 'or', most=6)}{_coverages(partly)}.")
+            said.append(
+                f"For {first} alone, {verdict} for {listed(list(partly), 'or', most=6)}{_coverages(partly, what)}."
+            )
         return " ".join(said)
 
     def _without(self, rows: pd.DataFrame, flagged: pd.DataFrame) -> dict[str, pd.DataFrame]:
@@ -141,6 +151,7 @@ class Sentences:
             return f"The replicates are too few to tell. {count}, bias is not judged and only gross faults show."
         bias = self.findings.smallest_bias(fits)
         reach = f"{count}, only a bias over {bias:.2f} empirical SEs or a coverage up to {coverage:.1%} would show."
+        reach += " Failed fits leave less to go by." * bool((self.findings.flagged[FINDING] == "fails").any())
         return f"The replicates are too few to tell that an estimator is sound. {reach}" if self._too_few else reach
 
     def _unjudged(self) -> str:
@@ -203,14 +214,14 @@ def _percent(row: pd.Series) -> str:
     return f"{100 * row['value']:.1f}%{error}"
 
 
-def _coverages(sound: Mapping[str, pd.DataFrame], where: str = "") -> str:
+def _coverages(sound: Mapping[str, pd.DataFrame], what: str, where: str = "") -> str:
     cells = pd.concat(sound.values())
     if (cells := cells[cells["measure"] == "coverage"]).empty:
         return ""
     low, high = (cells.loc[at] for at in (cells["value"].idxmin(), cells["value"].idxmax()))
     if low["value"] == high["value"]:
-        return f": coverage is {_percent(low)}"
-    return f": coverage runs from {_percent(low)} to {_percent(high)}{where}"
+        return f": {what} is {_percent(low)}"
+    return f": {what} runs from {_percent(low)} to {_percent(high)}{where}"
 
 
 def _span(cells: pd.DataFrame) -> str:

@@ -1,6 +1,6 @@
 """One parameter's rows of a summary as arrays, scenarios by series. A series is an estimator under one covariance."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -14,15 +14,17 @@ from geesim.results.words import label, shorten
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart. Markers repeat the message.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+MOST_SERIES = 8
 
 
 @dataclass(frozen=True)
 class View:
-    """`rows` are judged ones, and `levels` gives each scenario's nominal level."""
+    """`rows` are judged ones, and `levels` gives each scenario's nominal level. In some its test is `one_sided`."""
 
     parameter: str
     rows: pd.DataFrame
     levels: Mapping[int, float]
+    one_sided: Collection[int] = ()
 
     @cached_property
     def scenarios(self) -> pd.DataFrame:
@@ -33,6 +35,8 @@ class View:
     @cached_property
     def series(self) -> list[tuple[str, str]]:
         pairs = self.rows.drop_duplicates(["estimator", "covariance"])
+        if len(pairs) > MOST_SERIES:  # a plot then keeps the first few, among which every estimator should be
+            pairs = pairs.iloc[np.argsort(pairs.groupby("estimator").cumcount().to_numpy(), kind="stable")]
         return list(zip(pairs["estimator"], pairs["covariance"], strict=True))
 
     @cached_property
@@ -74,7 +78,7 @@ class View:
         if name in ("coverage", "rejection") and level.replace(".", "").isdigit():
             measure, levels = name, np.full_like(levels, float(level) / 100)
         if measure in ("coverage", "rejection"):
-            return levels if measure == "coverage" else 1 - levels
+            return levels if measure == "coverage" else (1 - levels) / (1 + self.scenarios.index.isin(self.one_sided))
         if measure in ("efficiency", "variance_ratio"):
             return np.ones_like(levels)
         return np.zeros_like(levels) if measure.endswith(("bias", "_error")) else None

@@ -35,9 +35,7 @@ def heading(measure: str) -> str:
     """A measure's name in words: `coverage_90` is "Coverage (90%)"."""
     if at_level := re.fullmatch(r"(coverage|rejection|interval_length|quantile)_([\d.]+)", measure):
         name, level = at_level.groups()
-        return (
-            f"{heading(name)} ({100 - float(level):g}% test)" if name == "rejection" else f"{heading(name)} ({level}%)"
-        )
+        return f"{heading(name)} ({level}%{' interval' * (name == 'rejection')})"
     if measure.endswith("_pct") and measure not in _HEADINGS:
         return f"{heading(measure.removesuffix('_pct'))} (%)"
     words = re.sub(r"(lower|upper)95", r"\1 95%", measure).replace("_se", " SE").replace("_", " ")

@@ -25,7 +25,7 @@ class LeeOrdinal(Published):
         "That is a weak check: a constant 1 passes it for 16 of the 20 variance ratios that are judged. "
         "Their z are far from 0, because they allow only for the error of 1000 distinct data sets.",
         "The printed AR(1) matrix is often indefinite. Its fits then fail and are counted, "
-        "and its cells are not judged.",
+        "and the paper does not say what it did then.",
     )
 
     def ours(self, run: Reproduction, row: Printed) -> Ours:

@@ -95,7 +95,7 @@ class PerinDropout(Published):
             add_legend(figure, list(cells["mechanism"].unique()))
 
         caption = (
-            "Weighted GEE at 20% dropout a visit: ours with 95% Monte Carlo intervals, and the printed figures (open)."
+            "Weighted GEE at 20% dropout a visit: ours with 95% Monte Carlo intervals, and the printed ones (hollow)."
         )
         return [Plot("efficiency", caption, (9.0, 3.3), draw)]
 

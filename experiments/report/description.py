@@ -5,6 +5,7 @@ name. Any other gets a symbol, and a table against the fewest factors that fix i
 """
 
 import math
+import re
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -51,7 +52,7 @@ def _truths(scenario: ScenarioEntry, parameters: Sequence[str]) -> Iterator[tupl
             whose = f" for {listed(estimators)}" * (len(truths) > 1)
             yield (
                 "Estimands",
-                name + whose,
+                f"true {name}{whose}",
                 (f"The true value of {name}{whose} is ", Value(f"true {name}{whose}", text)),
             )
 
@@ -105,6 +106,7 @@ class _Design:
                 for k, part in enumerate(zip(*own.values(), strict=True))
             ]
             text = "".join(parts).replace("+ -", f"{MINUS} ").replace(" -", f" {MINUS}")
+            text = re.sub(rf"({MINUS}[\d.e-]+)\^", r"(\1)^", text)
             yield text if len(own) == self.size else f"{text}  [{self._condition(own)}]"
 
     def tables(self) -> Iterator[Table]:
@@ -133,7 +135,7 @@ class _Design:
             if all(own[i] == text for i, text in values.items()):
                 return factor
         name = next(iter(said.values()))[position][0]
-        symbol = f"⟨{name}⟩" if name in self.levels or (name.isascii() and "[" not in name) else name
+        symbol = f"⟨{name}⟩" if name in self.levels or name.isascii() else name
         self.varying.setdefault(symbol, {}).update(values)
         return symbol
 

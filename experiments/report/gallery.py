@@ -67,6 +67,10 @@ class Gallery:
     ) -> Plot:
         report, options = self.report, {"measure": measures, "factor": factor}
         own = [*self.of_comparison(), *(report.reproduction.plots() if report.reproduction else [])]
+        if kind in ("printed", "z") and kind not in [plot.name for plot in own]:
+            raise InputError(
+                f"a '{kind}' plot compares simulated figures with print, and this run has none to compare."
+            )
         if kind is not None and choose("kind of plot", kind, [*KINDS, *(plot.name for plot in own)]) not in KINDS:
             _refuse(kind, options | {"parameter": parameter, "estimators": estimators, "where": where})
             return next(plot for plot in own if plot.name == kind)

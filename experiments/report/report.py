@@ -108,7 +108,11 @@ class Report:
 
     def view(self, parameter: str) -> View:
         judged = self.findings.judged
-        return View(parameter, judged[judged["parameter"] == parameter], self.findings.levels)
+        nulls = (
+            (s.number, own.nulls.get(parameter)) for s in self.store.manifest.scenarios for own in s.estimators.values()
+        )
+        one_sided = {number for number, null in nulls if null and null.alternative != "two-sided"}
+        return View(parameter, judged[judged["parameter"] == parameter], self.findings.levels, one_sided)
 
     @cached_property
     def tables(self) -> list[Table]:
@@ -123,7 +127,7 @@ class Report:
             shown=self.measures,
             parameters=self.named,
             order=self.interest.order,
-            references=self.summary.references,
+            summary=self.summary,
         )
 
     def require_replicates(self) -> None:
@@ -168,8 +172,8 @@ class Report:
             return rates[0]
         if not self.interest.order:
             return None
-        view, references = self.view(self.interest.order[0]), self.summary.references
-        tables = layouts.summary_tables(view.rows, shown=view.usual, references=references)
+        view = self.view(self.interest.order[0])
+        tables = layouts.summary_tables(view.rows, shown=view.usual, summary=self.summary)
         if not tables:
             return None
         # The counts would only widen the table, unless some fits failed.

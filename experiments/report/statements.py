@@ -3,10 +3,11 @@
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from geesim.core.families import FAMILIES
 from geesim.core.settings import Settings
 from geesim.estimators import kind_of
 from geesim.experiments.study.fitters import FITTERS
-from geesim.experiments.study.settings import ScenarioSettings
+from geesim.experiments.study.settings import Estimand, ScenarioSettings
 from geesim.generators.settings import Correlation, Covariate, DesignSettings, Mechanism, OutcomeSettings, RandomSize
 from geesim.results.words import label
 
@@ -44,7 +45,7 @@ def statements(settings: ScenarioSettings) -> Iterator[tuple[str, str, Statement
         yield "Clusters", key, statement
     for name, covariate in settings.design.covariates.items():
         yield "Covariates", name, _covariate(name, covariate)
-    for key, statement in _outcome(settings.outcome):
+    for key, statement in _outcome(settings.outcome, settings.design):
         yield "Outcome", key, statement
     if settings.dropout:
         yield "Missing data", "dropout", _mechanism("leaving at a visit", GAMMA, settings.dropout)
@@ -53,8 +54,8 @@ def statements(settings: ScenarioSettings) -> Iterator[tuple[str, str, Statement
     if not (settings.dropout or settings.missed):
         yield "Missing data", "none", ("Nothing is missing",)
     for name, estimand in settings.estimands.items():
-        if estimand.plain():
-            yield "Estimands", name, (f"{name}: ", value(f"estimand {name}", estimand))
+        for key, statement in _estimand(name, estimand):
+            yield "Estimands", f"{key} {name}", statement
     for name, test in settings.tests.items():
         yield "Estimands", name, (f"{name}: a joint Wald test of ", value(f"test {name}", test.terms))
     for name, options in settings.estimators.items():
@@ -83,7 +84,13 @@ def _size(name: str, size: int | list[int] | RandomSize) -> Statement:
     if not isinstance(size, RandomSize):
         return (value(name, size), " in turn" * (isinstance(size, list) and len(size) > 1))
     ((law, parameters),) = size.plain().items()
-    return (f"~ {law}(", value(name, parameters), ")")
+    words = {
+        "uniform": ", in whole numbers",
+        "poisson": " without 0",
+        "gamma": ", rounded",
+        "choices": ", equally likely",
+    }
+    return (f"~ {law}(", value(name, parameters), f"){words[law]}")
 
 
 def _covariate(name: str, own: Covariate) -> Statement:
@@ -113,7 +120,7 @@ def _covariate(name: str, own: Covariate) -> Statement:
     return (f"{name} = ", value(f"{name}'s values", own.values or own.formula), " in order" * bool(own.values), per)
 
 
-def _outcome(own: OutcomeSettings) -> Iterator[tuple[str, Statement]]:
+def _outcome(own: OutcomeSettings, design: DesignSettings) -> Iterator[tuple[str, Statement]]:
     conditional = bool(own.random) and own.coefficients_are == "conditional"
     given, link = " | b" * conditional, own.link_name.replace("identity", "").replace("inverse", "1 /")
     mean = (
@@ -140,7 +147,7 @@ def _outcome(own: OutcomeSettings) -> Iterator[tuple[str, Statement]]:
             ),
         )
     if own.correlation:
-        yield "association", _correlation(own.correlation)
+        yield "association", (*_correlation(own.correlation, design), _proviso(own, design))
     if own.log_odds_ratio:
         yield "association", (f"log OR(y, y{PRIME}) =", *_sum(ALPHA, own.log_odds_ratio.coefficients))
     family = own.family_name.replace("binomial", "binary") if own.family_name == "binomial" else own.family_name
@@ -151,19 +158,57 @@ def _outcome(own: OutcomeSettings) -> Iterator[tuple[str, Statement]]:
             yield key, (f"{key}: ", value(key, content))
 
 
-def _correlation(own: Correlation) -> Statement:
+def _correlation(own: Correlation, design: DesignSettings) -> Statement:
     subject, rho = "latent " * own.latent + f"corr(y, y{PRIME})", value(RHO, own.value or 0)
     if own.model:
         return (f"{own.scale.replace('correlation', '')} {subject} =".strip(), *_sum(ALPHA, own.coefficients))
+    if isinstance(own.value, dict):
+        parts = [(", ", value(f"{RHO}[{unit}]", x), f" if it is a {unit}") for unit, x in own.value.items()]
+        return (
+            f"{subject} goes by the smallest unit that the two share: ",
+            *[part for own in parts for part in own][1:],
+        )
     if own.structure == "decay":
-        decay = value("decay", own.decay)
-        return (f"{subject} = ", rho, " · ", decay, "^lag between people, and ", decay, "^lag within one")
-    rest = {
-        "ar1": "^lag",
-        "nested": ", by the smallest unit that the two share",
-        "exchangeable": " for any two members",
-    }
-    return (f"{subject} = ", rho, rest.get(own.structure, ""))
+        decay, cohort = value("decay", own.decay), design.hierarchy[-1].time
+        return (
+            f"{subject} = ",
+            rho,
+            " · ",
+            decay,
+            "^lag between people",
+            *(", and ", decay, "^lag within one") * cohort,
+        )
+    return (f"{subject} = ", rho, {"ar1": "^lag", "exchangeable": " for any two members"}.get(own.structure, ""))
+
+
+def _proviso(own: OutcomeSettings, design: DesignSettings) -> str:
+    """Where the data need not have the stated correlation."""
+    stated = own.correlation
+    if stated is None or stated.latent:
+        return ""
+    no_means = (
+        design.units
+        or stated.model
+        or any(c.categorical or c.formula or c.schedule for c in design.covariates.values())
+    )
+    at_means = own.generator == "copula" and FAMILIES[own.family_name].categorical and not no_means
+    words = ", of the scores 1, 2, …" * bool(own.cutpoints) + ", before clipping" * own.clip
+    return words + ", but only at the covariates' means; `geesim check` gives the range elsewhere" * at_means
+
+
+def _estimand(name: str, own: Estimand) -> Iterator[tuple[str, Statement]]:
+    if own.contrast:
+        yield "is", (f"{name} =", *_sum(f"{name}'s weight", own.contrast, intercept=" · Intercept"))
+    if own.average:
+        how = "difference" if own.scale == "difference" else f"log {own.scale.replace('-', ' ')}"
+        yield "is", (f"{name} is the {how} of the means with everyone at the last and at the first {own.average}",)
+    if own.null or own.alternative != "two-sided":
+        sides = (
+            "two-sided"
+            if own.alternative == "two-sided"
+            else f"one-sided for '{own.alternative}', at half the intervals' rate of missing"
+        )
+        yield "test", (f"The test of {name} = ", value(f"{name}'s null", own.null), f" is {sides}")
 
 
 def _mechanism(event: str, symbol: str, own: Mechanism) -> Statement:
@@ -176,12 +221,14 @@ def _mechanism(event: str, symbol: str, own: Mechanism) -> Statement:
     return (f"{head} {symbol}", *_sum(symbol, own.coefficients, first=False), *solved)
 
 
-def _sum(symbol: str, coefficients: Mapping[str, float], *, first: bool = True) -> Sequence[str | Value]:
+def _sum(
+    symbol: str, coefficients: Mapping[str, float], *, first: bool = True, intercept: str = ""
+) -> Sequence[str | Value]:
     parts: list[str | Value] = []
     for name, coefficient in coefficients.items():
         parts += [
             " " if first and not parts else " + ",
             value(f"{symbol}[{name}]", coefficient),
-            f" · {name}" * (name != "Intercept"),
+            intercept if name == "Intercept" else f" · {name}",
         ]
     return parts or [" 0"] * first

@@ -22,7 +22,7 @@ from geesim.results.manifest import FILE
 from geesim.results.store import Store
 
 # What is made from the replicates, and would mislead if it outlived a change to them.
-DERIVED = ("summary.csv", "failures.csv", "comparison.csv", "report.html")
+DERIVED = ("summary.csv", "failures.csv", "findings.csv", "comparison.csv", "report.html")
 
 
 def discard_derived(folder: Path) -> None:

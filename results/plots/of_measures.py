@@ -13,11 +13,10 @@ from geesim.core.arrays import Array
 from geesim.results.findings import FINDING
 from geesim.results.measures import Z_95
 from geesim.results.plots.figures import GREY, PALE, Plot, add_legend, look, wrap
-from geesim.results.view import View
+from geesim.results.view import MOST_SERIES, View
 from geesim.results.words import heading, shorten
 
 MOST_LOLLIPOPS = 72
-MOST_SERIES = 8
 _ERRORS = "with 95% Monte Carlo intervals"
 
 
@@ -236,7 +235,8 @@ def _subject(view: View, measures: Sequence[str]) -> str:
 
 
 def _key(view: View, measures: Sequence[str]) -> str:
-    return " A ring marks a finding." * any((view.values(measure, FINDING) == 1).any() for measure in measures)
+    rings = " A ring marks a finding." * any((view.values(measure, FINDING) == 1).any() for measure in measures)
+    return rings + " The grey line is the nominal size." * ("rejection" in measures)
 
 
 def _is_numeric(view: View, factor: str | None) -> bool:

@@ -18,7 +18,9 @@ def against_print(comparison: pd.DataFrame) -> Plot:
     """A panel for each simulated measure, and one for all that needs no simulation."""
     cells = _computed(comparison)
     measures = cells["measure"].map(heading) if "measure" in cells else pd.Series("Rate", cells.index)
-    panels = list(cells.groupby(measures.where(cells["mcse"] > 0, _EXACT), sort=False))
+    panels = list(
+        cells.groupby(measures.where((cells["mcse"] > 0).groupby(measures).transform("any"), _EXACT), sort=False)
+    )
     across = 2 if len(panels) == 4 else max(min(len(panels), 4 if len(panels) > 6 else 3), 1)
     down = max(-(-len(panels) // across), 1)
 
@@ -44,7 +46,7 @@ def against_print(comparison: pd.DataFrame) -> Plot:
 
     caption = "Our figures against the printed ones, with our 95% Monte Carlo intervals. On the line they are equal."
     return Plot(
-        "printed", caption, (max(5.2, 0.5 + 2.5 * across), 0.9 + (2.3 if len(panels) > 1 else 3.8) * down), draw
+        "printed", caption, (max(5.7, 0.5 + 2.5 * across), 0.9 + (2.3 if len(panels) > 1 else 3.8) * down), draw
     )
 
 

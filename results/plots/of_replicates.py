@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from geesim.core.arrays import Array
 from geesim.results.measures import Z_95, critical_value
 from geesim.results.plots.figures import GREY, Plot, add_legend, look, wrap
-from geesim.results.plots.of_measures import MOST_SERIES, only_first, only_worst, stripes
+from geesim.results.plots.of_measures import only_first, only_worst, stripes
 from geesim.results.store import Store
 from geesim.results.summary import Replicates, Summary
-from geesim.results.view import COLOURS, View
+from geesim.results.view import COLOURS, MOST_SERIES, View
 from geesim.results.words import shorten
 
 MOST_INTERVALS = 300

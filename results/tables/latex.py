@@ -11,7 +11,7 @@ from dataclasses import replace
 from geesim.core.errors import StudyWarning
 from geesim.results.tables.table import Table
 
-ROWS_ON_A_PAGE, CHARACTERS_IN_A_LINE = 40, 140
+ROWS_ON_A_PAGE, CHARACTERS_IN_A_LINE = 40, 160
 
 _LATEX = {
     **{char: "\\" + char for char in "&%$#_{}"},

@@ -1,7 +1,7 @@
 """Tables of a summary, with chosen rows, columns and measures."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import pandas as pd
@@ -41,11 +41,12 @@ def summary_tables(
     shown: Sequence[str] = (),
     parameters: Sequence[str] = (),
     order: Sequence[str] = (),
-    references: Mapping[int, str | None] | None = None,
+    summary: Summary | None = None,
 ) -> list[Table]:
     """One table for each parameter, in this `order`, or one in all if `parameter` is among the `rows` or `columns`.
 
-    Whatever varies and is not among the columns goes down the rows, so no cell ever stands for two figures.
+    Whatever varies and is not among the columns goes down the rows, so no cell ever stands for two figures. The
+    `summary` that the measures come from gives the notes.
     """
     dimensions = [*factors_of(measures), "parameter", "estimator", "covariance", "measure"]
     for name in (*rows, *columns):
@@ -72,7 +73,7 @@ def summary_tables(
         free = [d for d in dimensions if d not in (*rows, *columns)]
         down = [*rows, *(d for d in free if d == "estimator" or cells[d].nunique(dropna=False) > 1)]
         name, title = ("summary", ", ".join(group)) if together else (names[group[0]], f"Parameter {group[0]}")
-        table = cross(name, title, cells, down, columns, " ".join(filter(None, (_note(cells, references), more))))
+        table = cross(name, title, cells, down, columns, " ".join(filter(None, (_note(cells, summary), more))))
         tables.append(table if together else replace(table, parameter=group[0]))
     return tables + selection_tables(measures)
 
@@ -113,23 +114,28 @@ def _cells(own: pd.DataFrame, shown: Sequence[str]) -> pd.DataFrame:
     counts = own.drop_duplicates(CELL)
     counts = counts[counts["measure"].isin(["mean", "rejection"])].assign(**{FLAGGED: False})
     if counts["used"].any() or counts["failed"].any():  # large-sample limits have neither
-        failing = own[own[FLAGGED] & (own["measure"] == "failure_rate")]
-        fails = pd.MultiIndex.from_frame(counts[CELL]).isin(pd.MultiIndex.from_frame(failing[CELL]))
-        for name, flags in (("used", False), ("failed", fails)):
-            parts.append(counts.assign(measure=name, **{TEXT: counts[name].astype(str), FLAGGED: flags}))
+        # A measure's own `failed` also counts the replicates that were left out for other estimators' failures.
+        for name, rows in (("used", counts), ("failed", own[own["measure"] == "failure_rate"])):
+            parts.append(rows.assign(measure=name, **{TEXT: rows[name].astype(str)}))
     first = counts.assign(measure=parts[0]["measure"].iloc[0], **{TEXT: ""})  # fixes the order of the rows
     return pd.concat([first, *parts], ignore_index=True)
 
 
-def _note(cells: pd.DataFrame, references: Mapping[int, str | None] | None) -> str:
-    notes = [NOTE] if (cells["mcse"] > 0).any() else []
+def _note(cells: pd.DataFrame, summary: Summary | None) -> str:
+    notes, shown = [NOTE] if (cells["mcse"] > 0).any() else [], set(cells["measure"].unique())
     if cells[FLAGGED].any():
         notes.append(f"{FLAG} marks a finding.")
-    paired = cells[cells["measure"].isin(["efficiency", "variance_ratio"])]
-    if names := list(dict.fromkeys(filter(None, map((references or {}).get, paired["scenario"].unique())))):
-        ratio = "MSE" if "efficiency" in set(paired["measure"]) else "variance"
-        subject = "Efficiency" if ratio == "MSE" else "The ratio"
-        notes.append(f"{subject} is the {ratio} of {listed(names, 'or')} over the estimator's.")
+    if summary is None:
+        return " ".join(notes)
+    scenarios = cells["scenario"].unique()
+    if shown & {"coverage", "rejection", "interval_length"}:
+        levels = dict.fromkeys(f"{100 * summary.settings[number].levels[0]:g}%" for number in scenarios)
+        notes.append(f"Intervals are at {listed(list(levels), 'or')}.")
+    if names := list(dict.fromkeys(filter(None, map(summary.references.get, scenarios)))):
+        ratios = (("efficiency", "Efficiency is the MSE"), ("variance_ratio", "The ratio is the variance"))
+        notes += [f"{words} of {listed(names, 'or')} over the estimator's." for name, words in ratios if name in shown]
+    if any(summary.settings[number].fits == "common" for number in scenarios):
+        notes.append("Only the replicates in which every estimator converged are used.")
     return " ".join(notes)
 
 

@@ -208,6 +208,27 @@ def test_the_design_gives_each_value_against_the_factors_that_fix_it(tmp_path):
     assert (values.header, values.body) == ([["effect", "\u03b2[arm]"]], [["none", "0"], ["large", "-0.8"]])
 
 
+def test_common_fits_one_sided_tests_and_a_copula_are_told_as_they_are(tmp_path):
+    methods = {"A": {"method": "gee"}, "B": {"method": "gee", "working": "unstructured"}}
+    estimands = {"arm": {"null": 0.4, "alternative": "less"}, "sum": {"contrast": {"Intercept": 1.0, "arm": -2.0}}}
+    top = {"summary": {"fits": "common", "levels": [0.9]}, "estimands": estimands}
+    correlation = {"structure": "ar1", "value": -0.2}
+    summary = geesim.run(
+        study(methods, top, clusters=8, generator="copula", correlation=correlation), tmp_path, quiet=True
+    )
+    own = summary.query("parameter == 'arm' and measure == 'failure_rate'")["failed"].tolist()
+    assert pd.read_csv(tmp_path / "tables" / "summary-arm.csv")["failed"].tolist() == own and own[0] < own[1]
+    page = html.unescape((tmp_path / "report.html").read_text()).replace("\u2212", "-")
+    for words in (
+        "every estimator converged are used",
+        "Intervals are at 90%",
+        "(-0.2)^lag, but only at the covariates'",
+    ):
+        assert words in page
+    assert "The test of arm = 0.4 is one-sided" in page and "sum = 1 · Intercept - 2 · arm" in page
+    assert geesim.plot(tmp_path, "power", parameter="arm").axes[0].lines[-1].get_ydata()[0] == pytest.approx(0.05)
+
+
 def test_a_script_that_latex_cannot_order_gets_a_warning():
     with pytest.warns(geesim.StudyWarning, match="polyglossia"):
         latex.document([Table("t", "\u05e9\u05dc\u05d5\u05dd", [["a"]], [["1"]], 0)])
