@@ -1,7 +1,7 @@
 """The model for the mean, which every method shares."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.core.batch import WEIGHT, Covariates, Layout
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 from geesim.core.errors import InputError, choose
 from geesim.core.families import FAMILIES, LINKS, Family, Link, negative_binomial
 from geesim.core.formulas import Formula
@@ -19,6 +19,8 @@ from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.collapsed.grouping import flatten
 from geesim.estimators.equations.terms import Term, normal_equations
 from geesim.estimators.settings import MethodSettings
+
+LeastSquares = Callable[[Array, Array], tuple[Array, Array, Array]]
 
 
 @dataclass(frozen=True)
@@ -171,8 +173,13 @@ class MeanModel:
             mu, slope = np.where(outside, 0.5, mu), np.where(outside, 0.0, slope)
         return Margins(self, clusters, mu, slope, status)
 
-    def first_guess(self, data: Sequence[Clusters], replicates: int) -> tuple[Array, Array, Array, Array]:
-        """A starting value, a safe value to fall back on, the data's size in units of variance, and a status."""
+    def first_guess(
+        self, data: Sequence[Clusters], replicates: int, sums: LeastSquares | None = None
+    ) -> tuple[Array, Array, Array, Array]:
+        """A starting value, a safe value to fall back on, the data's size in units of variance, and a status.
+
+        `sums` may stand in for `_first_sums`.
+        """
         seen = np.zeros(replicates) + sum(flatten(part.seen).sum(axis=(1, 2)) for part in data)
         average = sum(np.einsum("rgcl->rl", part.events) for part in data) / seen[:, None]
         if self.ordinal:
@@ -182,10 +189,18 @@ class MeanModel:
             return beta, beta, seen * average_weight(data), flag(~(shares > 1e-13), Status.EMPTY_LEVEL)
         low, high = self.family.bounds
         status = flag(~((average > low + 1e-13 * (high == 1)) & (average < high - 1e-13)), Status.DIVERGED)
-        average = average[..., None]
-        information, targets, size = np.zeros(1), np.zeros(1), seen
+        information, targets, size = sums(average, seen) if sums else self._first_sums(data, average, seen)
+        solutions, full_rank = solve(information, targets)
+        size = size * average_weight(data)
+        return solutions[..., 0], solutions[..., 1], size, first_failure(status, flag(~full_rank, Status.SINGULAR))
+
+    def _first_sums(self, data: Sequence[Clusters], average: Array, size: Array) -> tuple[Array, Array, Array]:
+        """One step of weighted least squares, from the overall mean (R, 1) or from outcomes shrunk towards it.
+
+        Returns the information, the targets (R, p, 2) of that step and of the overall mean itself, and the size.
+        """
+        average, information, targets = average[..., None], np.zeros(1), np.zeros(1)
         for part in data:
-            # One step of weighted least squares, from the overall mean or from outcomes shrunk towards it.
             mu = average
             if not self.family.categorical:
                 y = np.where(part.seen > 0, part.events[..., 0] / part.seen, average)
@@ -199,12 +214,10 @@ class MeanModel:
             seen_here = weight * part.seen
             step = seen_here * (eta - offset - mu / slope) + weight / slope * part.events[..., 0]
             score, bread = normal_equations(part.X, part.X, seen_here, step)
-            flat = flatten(seen_here * (self.link.forward(average) - offset)).reshape(replicates, 1, -1)
+            flat = flatten(seen_here * (self.link.forward(average) - offset)).reshape(len(size), 1, -1)
             constant = (flat @ part.X.reshape(len(part.X), -1, part.X.shape[3]))[:, 0]
             information, targets = information + bread, targets + np.stack([score, constant], axis=-1)
-        solutions, full_rank = solve(information, targets)
-        size = size * average_weight(data)
-        return solutions[..., 0], solutions[..., 1], size, first_failure(status, flag(~full_rank, Status.SINGULAR))
+        return information, targets, size
 
 
 @functools.cache
@@ -232,7 +245,7 @@ def average_weight(data: Sequence[Clusters]) -> float:
 
 
 @kernel
-def _derivative(D: Array, slope: Array, X: Array, by_level: bool) -> None:
+def _derivative(D: Out[Array], slope: Array, X: Array, by_level: bool) -> None:
     """D (R, G, C, L p) from slopes (R, G, C, L). Cutpoints come first; a level's mean is a difference of two."""
     R, G, C, L = slope.shape
     k = X.shape[3]
@@ -250,7 +263,7 @@ def _derivative(D: Array, slope: Array, X: Array, by_level: bool) -> None:
 
 
 @kernel
-def _own_covariance(own: Array, mu: Array, by_level: bool) -> None:
+def _own_covariance(own: Out[Array], mu: Array, by_level: bool) -> None:
     for start in range(0, len(mu), 256):
         out, m = own[start : start + 256], mu[start : start + 256]
         for a in range(mu.shape[1]):
@@ -261,7 +274,7 @@ def _own_covariance(own: Array, mu: Array, by_level: bool) -> None:
 
 
 @kernel
-def _multinomial_solve(W: Array, mu: Array, D: Array, by_level: bool) -> None:
+def _multinomial_solve(W: Out[Array], mu: Array, D: Array, by_level: bool) -> None:
     """With s_c the derivative of level c's log probability, W_a is s_a - s_last by level, and else s_a - s_(a+1)."""
     L, p = D.shape[1:]
     inverse, score = np.empty((L + 1, 256)), np.empty((L + 1, 256))

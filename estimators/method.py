@@ -1,5 +1,6 @@
 """Estimating equations: collapse the data, start, solve, and estimate the covariance."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -8,11 +9,12 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from geesim.core import linalg
-from geesim.core.arrays import Array, diagonal
+from geesim.core.arrays import Array, Deferred, diagonal
 from geesim.core.batch import WEIGHT, Batch
 from geesim.core.errors import InputError
 from geesim.core.formulas import Formula
 from geesim.core.formulas.terms import read
+from geesim.core.lanes import unlay
 from geesim.core.status import Status, first_failure
 from geesim.estimators.collapsed import affordable
 from geesim.estimators.collapsed.clusters import Clusters
@@ -20,12 +22,15 @@ from geesim.estimators.dropout.missed import MissedModel
 from geesim.estimators.dropout.model import DropoutFit, DropoutModel
 from geesim.estimators.dropout.risk_sets import without_gaps
 from geesim.estimators.equations.degrees import RULES
-from geesim.estimators.equations.sandwich import Contributions
+from geesim.estimators.equations.sandwich import Contributions, GivenContributions
 from geesim.estimators.equations.solver import Problem, Root, newton_step, solve
 from geesim.estimators.equations.start import View, collapsed, rough_fit, shared_rough_fit
 from geesim.estimators.equations.terms import Equations, Term, add_up
 from geesim.estimators.equations.variances import AVERAGED, SANDWICHES, WITH_LEVERAGES, Variances
 from geesim.estimators.fitter import Fitter, Needs
+from geesim.estimators.fused.laid import Found
+from geesim.estimators.fused.solving import Fused
+from geesim.estimators.fused.working import suits_strips
 from geesim.estimators.mean import Margins, MeanModel
 from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import EquationSettings
@@ -38,7 +43,7 @@ ByProducts = TypeVar("ByProducts")  # what else `evaluate` finds on its way
 class Evaluation(Generic[ByProducts]):
     """A method's estimating functions at one value of the parameters, as the terms of each panel."""
 
-    terms: list[list[Term]]
+    terms: Sequence[Sequence[Term]]
     status: Array
     by_products: ByProducts
     diagnostics: dict[str, Array] = field(default_factory=dict)
@@ -121,13 +126,15 @@ class Method(Fitter, Generic[Data, ByProducts]):
     def check(self) -> None:
         super().check()
         _ = self.dropout
-        needs_working_model = self.options.df in ("satterthwaite", "fay-graubard")
-        if needs_working_model and self.is_weighted:
+        if self.needs_leverages(()) and self.is_weighted:
             raise InputError(
                 f"df = '{self.options.df}' is not defined for weighted equations; use 'pan-wall' or 'K - p'."
             )
-        leverages = needs_working_model or bool(set(self.options.covariance) & set(WITH_LEVERAGES))
+        leverages = self.needs_leverages(self.options.covariance)
         affordable.require_few_parameters(self.extents, self.mean.formula.text, self.p, leverages=leverages)
+
+    def needs_leverages(self, covariances: Sequence[str]) -> bool:
+        return self.options.df in ("satterthwaite", "fay-graubard") or not set(WITH_LEVERAGES).isdisjoint(covariances)
 
     @property
     def description(self) -> str:
@@ -188,7 +195,8 @@ class Method(Fitter, Generic[Data, ByProducts]):
 
     @cached_property
     def view(self) -> View:
-        return View(self.mean, self.variables, planned=self.by_observation, classes=self.has_classes)
+        fused = suits_strips(self.layout, self.mean, self.variables)
+        return View(self.mean, self.variables, planned=self.by_observation, classes=self.has_classes, fused=fused)
 
     @cached_property
     def extents(self) -> list[affordable.Extent]:
@@ -244,14 +252,19 @@ class Method(Fitter, Generic[Data, ByProducts]):
             return inputs.batch.once(shared_rough_fit, self.view)
         status = inputs.dropout.status if inputs.dropout else None
         basis = None if inputs.basis is None else inputs.basis[: self.p, inputs.basis[: self.p].any(axis=0)]
-        return rough_fit(self.mean, inputs.clusters, inputs.batch.replicates, basis=basis, failures=status)
+        return rough_fit(self.view, inputs.batch, inputs.clusters, basis=basis, failures=status)
 
     def fit_from(self, start: Root, size: Array, inputs: Inputs) -> Solution[ByProducts]:
         data = self.prepare(inputs)
         return self.finish(self.find_root(data, inputs, start, size), data, inputs)
 
     def find_root(self, data: Data, inputs: Inputs, start: Root, size: Array) -> Root:
-        return solve(self.problem(data, inputs, size), start, inputs.tolerance)
+        return self.solved(data, inputs, start, size, inputs.tolerance)
+
+    def solved(self, data: Data, inputs: Inputs, start: Root, size: Array, tolerance: float) -> Root:
+        if fused := self._fused(data, inputs):
+            return fused.solve(start, size, tolerance)
+        return solve(self.problem(data, inputs, size), start, tolerance)
 
     def problem(self, data: Data, inputs: Inputs, size: Array) -> Problem[Data]:
         return Problem(lambda theta, rest: self.equations(theta, rest, inputs), data, size, basis=inputs.basis)
@@ -261,11 +274,11 @@ class Method(Fitter, Generic[Data, ByProducts]):
         return self.evaluate(theta, data, inputs).added_up(len(self.parameters))
 
     def finish(self, root: Root, data: Data, inputs: Inputs) -> Solution[ByProducts]:
-        final = self.evaluate(root.theta, data, inputs)
-        at, status = final.added_up(len(self.parameters)), first_failure(root.status, final.status)
+        final, at, contributions = self._at_root(root, data, inputs)
+        status = first_failure(root.status, final.status)
         variances = Variances(
             self.sandwich_bread(at.bread),
-            [Contributions(terms, len(self.parameters)) for terms in final.terms],
+            contributions,
             self.blocks,
             self.conditioning,
             self.p,
@@ -303,6 +316,51 @@ class Method(Fitter, Generic[Data, ByProducts]):
             dropout=inputs.dropout,
             by_products=final.by_products,
         )
+
+    def _at_root(
+        self, root: Root, data: Data, inputs: Inputs
+    ) -> tuple[Evaluation[ByProducts], Equations, Sequence[Contributions]]:
+        k = len(self.parameters)
+        if not (fused := self._fused(data, inputs)):
+            final = self.evaluate(root.theta, data, inputs)
+            return final, final.added_up(k), [Contributions(terms[0].clusters, terms, k) for terms in final.terms]
+
+        @functools.cache
+        def in_full() -> Evaluation[ByProducts]:
+            with np.errstate(all="ignore"):
+                return self.evaluate(root.theta, data, inputs)
+
+        leverages, N = self.needs_leverages(inputs.covariances), inputs.clusters[0].totals.shape[1]
+        found, status = fused.at(root, breads=leverages)
+
+        def breads() -> Array:
+            laid = (found if leverages else fused.at(root, breads=True)[0]).breads
+            return unlay(laid.reshape(*laid.shape[:2], k * k, -1), N).reshape(-1, N, k, k)
+
+        terms = Deferred(lambda: in_full().terms[0])
+        by_products, diagnostics = self.from_kernel(found, root.theta, data, in_full)
+        contributions = GivenContributions(inputs.clusters[0], terms, k, unlay(found.scores, N), breads)
+        return (
+            Evaluation([terms], status, by_products, diagnostics),
+            Equations(found.score, found.bread, status),
+            [contributions],
+        )
+
+    def _fused(self, data: Data, inputs: Inputs) -> Fused | None:
+        """A user's subclass may have changed the equations, and a kernel would not know."""
+        ours = type(self).__module__.startswith("geesim.")
+        usable = ours and self.view.fused and inputs.basis is None and not inputs.batch.exact
+        return self.kernel(data, inputs) if usable else None
+
+    def kernel(self, data: Data, inputs: Inputs) -> Fused | None:
+        """The same equations as `evaluate`, fused, if the method has them so."""
+        return None
+
+    def from_kernel(
+        self, found: Found, theta: Array, data: Data, in_full: Callable[[], Evaluation[ByProducts]]
+    ) -> tuple[ByProducts, dict[str, Array]]:
+        """The by-products and diagnostics, from what the kernel `found`. The rest may be deferred to the array code."""
+        raise NotImplementedError
 
     def allowance(self, inputs: Inputs) -> Callable[[Array, Contributions], Array] | None:
         """What changes the clusters' scores, so that their sandwich allows for the other models that were fitted."""

@@ -4,16 +4,16 @@ Each takes as its residual the product y_j y_k, less its mean p11, less b_j (y_j
 in the slopes b and in the residual's working variance (Qaqish, Zink and Preisser 2012, sections 1 and 2).
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal
 
 import numpy as np
-from scipy.linalg import block_diag
 
-from geesim.core.arrays import Array
+from geesim.core.arrays import Array, Deferred
 from geesim.core.batch import Panel
+from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
 from geesim.core.formulas import pair_variables
 from geesim.core.formulas.terms import read
@@ -29,6 +29,10 @@ from geesim.estimators.collapsed.grouping import flatten
 from geesim.estimators.equations.solver import Problem, Root
 from geesim.estimators.equations.terms import Term, add_up
 from geesim.estimators.fitter import Needs
+from geesim.estimators.fused.laid import Found, Laid, Mean
+from geesim.estimators.fused.pairs import by_pairs
+from geesim.estimators.fused.solving import Fused
+from geesim.estimators.fused.working import has_small_matrices
 from geesim.estimators.mean import Margins
 from geesim.estimators.method import Evaluation, Inputs, Method
 from geesim.estimators.working import inverse
@@ -128,6 +132,7 @@ class AssociationMethod(Method[Sequence[Paired], Sequence[PairsAt]]):
         super().check()
         affordable.require_few_pairs(self.extents, len(self.association.names) + (0 if self.orthogonal else self.p))
         affordable.require_small_matrices(self.extents)
+        _ = self.conditioning  # which refuses an aliased column
 
     @cached_property
     def association(self) -> AssociationModel:
@@ -151,6 +156,8 @@ class AssociationMethod(Method[Sequence[Paired], Sequence[PairsAt]]):
         models = (self.mean, self.association)
         if all(model.conditioning is None for model in models):
             return None
+        from scipy.linalg import block_diag
+
         return block_diag(*(np.eye(len(m.names)) if m.conditioning is None else m.conditioning for m in models))
 
     @property
@@ -167,7 +174,7 @@ class AssociationMethod(Method[Sequence[Paired], Sequence[PairsAt]]):
         return mean if pairs is None else mean | self.association.truth(pairs)
 
     def prepare(self, inputs: Inputs) -> Sequence[Paired]:
-        return tuple(map(self.paired, inputs.batch.panels, inputs.clusters))
+        return Deferred(lambda: tuple(map(self.paired, inputs.batch.panels, inputs.clusters)))
 
     def paired(self, panel: Panel, clusters: Clusters, *, weighted: bool = True) -> Paired:
         observed = (~np.isnan(panel.y)).astype(float) if self.by_observation else None
@@ -237,6 +244,34 @@ class PairMethod(AssociationMethod):
             return paired
         classes = clusters.grouping.spread(clusters.classes)
         return replace(paired, order=mmee.order_sums(panel, classes, clusters.members.shape[2]))
+
+    @property
+    def fused_form(self) -> tuple[str, float | str] | None:
+        """The kernel's name for this `slopes` and `variance`, and ORTH's lambda; None if it has none."""
+        return None
+
+    def kernel(self, data: Sequence[Paired], inputs: Inputs) -> Fused | None:
+        (clusters,), (panel,), association = inputs.clusters, inputs.batch.panels, self.association
+        simple = not self.options.adjustment and (not association.powers or len(association.columns) == 1)
+        if not (simple and self.fused_form and has_small_matrices(clusters) and (C := clusters.members.shape[2]) > 1):
+            return None
+        return by_pairs(
+            Mean.of(self.mean),
+            Laid.of(clusters, inputs.batch),
+            association,
+            association.design(clusters.covariates, *pair_index(C)),
+            clusters.grouping.positions,
+            self.fused_form[0],
+            observed=~np.isnan(panel.y) if self.by_observation else None,
+            weighted=self.options.weighted == "both",
+            lambda_=self.fused_form[1],
+            replicates=inputs.batch.replicates,
+        )
+
+    def from_kernel(
+        self, found: Found, theta: Array, data: Sequence[Paired], in_full: Callable[[], Evaluation[Sequence[PairsAt]]]
+    ) -> tuple[Sequence[PairsAt], dict[str, Array]]:
+        return Deferred(lambda: in_full().by_products), {"lambda": found.alpha[:, 0, 0, 0]}
 
     def mean_term(self, fitted: PairsAt) -> tuple[Term, Array]:
         margins, paired = fitted.margins, fitted.paired

@@ -73,7 +73,7 @@ def pair_up(clusters: Clusters, association: AssociationModel, observed: Array |
     `observed` (R, N, C) is needed under observation weights, when the clusters also span the visits that were missed.
     A pair then has the weight of its later visit.
     """
-    within = bool(clusters.members.max() > 1)
+    within = clusters.has_classes
     j, k = pair_index(clusters.members.shape[2], within)
     m = clusters.record_members if observed is None else observed
     m, s = expand(m, (len(m), *clusters.totals.shape[1:3]))[..., None, None], clusters.totals

@@ -110,10 +110,15 @@ class AssociationModel(PairModel):
             )
         super().__init__(layout, options.working, options.association, scale)
 
+    @property
+    def longest_step(self) -> float:
+        """No logarithm may move by more than 1 in one step, and no correlation by more than 0.4."""
+        return 1.0 if self.scale.startswith("log") else 0.4
+
     def excess(self, step: Array, Z: Array) -> Array:
-        """The factor by which a step in alpha is too long. No logarithm may move by more than 1."""
+        """The factor by which a step in alpha is too long."""
         change = np.abs(step if self.powers else self.predictor(step, Z)[0])
-        return change.reshape(len(step), -1).max(axis=1, initial=0) / (1.0 if self.scale.startswith("log") else 0.4)
+        return change.reshape(len(step), -1).max(axis=1, initial=0) / self.longest_step
 
     def tables(self, value: Array, a: Array, b: Array, exists: Array) -> tuple[Tables, Array]:
         """The tables for means a and b (R, G, P, L), and a status. A pair that does not exist is made independent."""

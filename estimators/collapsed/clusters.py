@@ -58,6 +58,10 @@ class Clusters:
     pairs: PairKinds | None = None
 
     @cached_property
+    def has_classes(self) -> bool:
+        return bool(self.members.max() > 1)
+
+    @cached_property
     def scatter(self) -> Array:
         """`squares`, which for one indicator follow from the totals."""
         totals = self.totals[..., 0]

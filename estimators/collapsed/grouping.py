@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geesim.core.arrays import Array, expand, gather
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 
 
 @dataclass(frozen=True)
@@ -73,7 +73,7 @@ def flatten(values: Array, keep_last: bool = False) -> Array:
 
 
 @kernel
-def _add_by_group(sums: Array, index: Array, values: Array, counts: Array) -> None:
+def _add_by_group(sums: Out[Array], index: Array, values: Array, counts: Array) -> None:
     for r in range(len(sums)):
         group, value, count, out = index[r % len(index)], values[r % len(values)], counts[r % len(counts)], sums[r]
         if out.shape[1] == 1:  # records come in runs of one group, whose sum stays in a register
@@ -93,7 +93,7 @@ def _add_by_group(sums: Array, index: Array, values: Array, counts: Array) -> No
 
 
 @kernel
-def _add_rows(sums: Array, rows: Array, index: Array, factors: Array, counts: Array) -> None:
+def _add_rows(sums: Out[Array], rows: Array, index: Array, factors: Array, counts: Array) -> None:
     k = sums.shape[2]
     for r in range(len(sums)):
         own, place, factor, out = rows[r % len(rows)], index[r % len(index)], factors[r % len(factors)], sums[r]

@@ -13,7 +13,7 @@ import numpy as np
 from geesim.core import linalg
 from geesim.core.arrays import Array, expand, gather, join, ratio, transpose
 from geesim.core.batch import Batch, Layout, Panel
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 from geesim.core.errors import InputError
 from geesim.core.families import FAMILIES, LINKS
 from geesim.core.formulas import variables
@@ -263,7 +263,7 @@ def _by_record(sets: Sequence[RiskSet], cell_stay: Sequence[Array]) -> Array:
 
 
 @kernel
-def _inverse_products(weights: Array, stay: Array, observed: Array, counts: Array) -> None:
+def _inverse_products(weights: Out[Array], stay: Array, observed: Array, counts: Array) -> None:
     for r in range(len(weights)):
         own, seen, count = stay[r % len(stay)], observed[r % len(observed)], counts[r % len(counts)]
         for i in range(weights.shape[1]):

@@ -16,6 +16,7 @@ import numpy as np
 
 from geesim.core import linalg
 from geesim.core.arrays import Array, diagonal, transpose
+from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.equations.terms import Term, record_breads
 
 
@@ -48,13 +49,14 @@ CORRECTIONS: dict[str, Callable[..., Array]] = {"bc1": _kauermann_carroll, "bc2"
 class Contributions:
     """What one cluster of each record of a panel adds to k estimating equations."""
 
+    clusters: Clusters
     terms: Sequence[Term]
     k: int
     _corrected: dict[str, Array] = field(default_factory=dict, init=False, repr=False)
 
     @property
     def counts(self) -> Array:
-        return self.terms[0].clusters.counts
+        return self.clusters.counts
 
     @cached_property
     def scores(self) -> Array:
@@ -94,6 +96,22 @@ class Contributions:
             coding = [conditioning[b, b]] if name == "bc3" and conditioning is not None else []
             parts.append(CORRECTIONS[name](u[:, :, b], self.breads[..., b, b], bread[:, None, b, b], *coding))
         return np.concatenate(parts, axis=2)
+
+
+@dataclass(frozen=True)
+class GivenContributions(Contributions):
+    """The same, from a kernel. Its `terms` are made only for what needs more than the scores and the breads."""
+
+    given_scores: Array
+    given_breads: Callable[[], Array]
+
+    @cached_property
+    def scores(self) -> Array:
+        return self.given_scores
+
+    @cached_property
+    def breads(self) -> Array:
+        return self.given_breads()
 
 
 def outer_sum(a: Array, b: Array, counts: Array) -> Array:

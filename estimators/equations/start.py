@@ -11,8 +11,11 @@ from geesim.core.status import first_failure
 from geesim.estimators.collapsed.clusters import Clusters, collapse, find_patterns
 from geesim.estimators.equations.solver import Problem, Root, solve
 from geesim.estimators.equations.terms import Equations, add_up
+from geesim.estimators.fused import working
 from geesim.estimators.mean import Margins, MeanModel
 from geesim.estimators.working.exchangeable_sums import exchangeable_equations
+
+ROUGH = 0.05
 
 
 @dataclass(frozen=True)
@@ -20,13 +23,14 @@ class View:
     """What a method sees of the data. Methods with equal views share their collapsed data and their rough fit.
 
     Clusters are told apart by the `variables`, and by the members that were observed or, with `planned`, that were
-    planned. With `classes`, members that are alike are summed.
+    planned. With `classes`, members that are alike are summed. The rough fit may be `fused`.
     """
 
     mean: MeanModel
     variables: tuple[str, ...]
     planned: bool
     classes: bool
+    fused: bool = False
 
 
 def collapsed(batch: Batch, view: View) -> tuple[Clusters, ...]:
@@ -47,29 +51,30 @@ def independence(margins: Sequence[Margins]) -> Equations:
 
 
 def rough_fit(
-    mean: MeanModel,
-    clusters: Sequence[Clusters],
-    replicates: int,
-    *,
-    basis: Array | None = None,
-    failures: Array | None = None,
+    view: View, batch: Batch, clusters: Sequence[Clusters], *, basis: Array | None = None, failures: Array | None = None
 ) -> tuple[Root, Array]:
     """A fit to within a twentieth of a standard deviation, and the size of the data for `Problem`.
 
     It stays within the span of `basis`. A replicate that has one of the earlier `failures` is not fitted.
     """
+    mean = view.mean
 
     def equations(beta: Array, rest: Sequence[Clusters]) -> Equations:
         return independence([mean.margins(beta, part) for part in rest])
 
-    guess, safe, size, status = mean.first_guess(clusters, replicates)
+    fused = working.independent(mean, clusters[0], batch) if view.fused and basis is None and not batch.exact else None
+    guess, safe, size, status = mean.first_guess(
+        clusters, batch.replicates, fused and working.first_sums_of(mean, fused)
+    )
     if basis is not None:
         guess = safe = safe @ basis @ np.linalg.pinv(basis)
     if failures is not None:
         status = first_failure(np.broadcast_to(failures, status.shape), status)
-    problem = Problem(equations, clusters, size, basis=basis)
-    return solve(problem, Root(guess, status, np.zeros_like(status)), 0.05, safe), size
+    start = Root(guess, status, np.zeros_like(status))
+    if fused:
+        return fused.solve(start, size, ROUGH, safe), size
+    return solve(Problem(equations, clusters, size, basis=basis), start, ROUGH, safe), size
 
 
 def shared_rough_fit(batch: Batch, view: View) -> tuple[Root, Array]:
-    return rough_fit(view.mean, batch.once(collapsed, view), batch.replicates)
+    return rough_fit(view, batch, batch.once(collapsed, view))

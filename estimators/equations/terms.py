@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geesim.core.arrays import Array, expand
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 from geesim.estimators.collapsed.clusters import Clusters
 
 
@@ -83,7 +83,7 @@ def record_breads(term: Term, seen: Array, index: Array) -> Array:
 
 
 @kernel
-def _accumulate(score: Array, bread: Array, W: Array, D: Array, seen: Array, residual: Array) -> None:
+def _accumulate(score: Out[Array], bread: Out[Array], W: Array, D: Array, seen: Array, residual: Array) -> None:
     # Rows are copied in strips with the long axis last, where the sums run in vector registers.
     A, k, m = W.shape[1], W.shape[2], D.shape[2]
     L, strip = A // seen.shape[1], min(A, 256)
@@ -116,7 +116,7 @@ def _accumulate(score: Array, bread: Array, W: Array, D: Array, seen: Array, res
 
 
 @kernel
-def _accumulate_by_record(breads: Array, index: Array, W: Array, D: Array, seen: Array) -> None:
+def _accumulate_by_record(breads: Out[Array], index: Array, W: Array, D: Array, seen: Array) -> None:
     L = W.shape[2] // seen.shape[2]
     for r in range(len(breads)):
         group, w, d, n, out = index[r % len(index)], W[r % len(W)], D[r % len(D)], seen[r % len(seen)], breads[r]

@@ -70,7 +70,7 @@ class Variances:
     @staticmethod
     def _counts(panel: Contributions) -> Array:
         """(R, N), leaving out the clusters in which nothing was observed."""
-        return panel.counts * (panel.terms[0].record_seen().sum(axis=2) > 0)
+        return panel.counts * (panel.clusters.record_seen.sum(axis=2) > 0)
 
     @cached_property
     def _K(self) -> Array:
@@ -97,7 +97,7 @@ class Variances:
     def _morel(self) -> Array:
         """Morel, Bokossa and Neerchal (2003), as SAS's GLIMMIX has it. Only the mean's block gets the added term."""
         p, K, mean = self.p, self._K, (slice(None), slice(self.p), slice(self.p))
-        N = sum(panel.terms[0].seen.sum(axis=(1, 2)) for panel in self.panels)[:, None, None]  # type: ignore[index]
+        N = sum(panel.clusters.seen.sum(axis=(1, 2)) for panel in self.panels)[:, None, None]  # type: ignore[index]
         V, model = self._robust * (N - 1) * K / ((N - p) * (K - 1)), self._model[mean]
         effect = np.trace(linalg.solve(model, self._robust[mean])[0], axis1=1, axis2=2)[:, None, None] / p
         V[mean] += np.minimum(0.5, p / self._spare) * np.maximum(1, effect) * model

@@ -40,6 +40,10 @@ class ALR(PairMethod):
     def by_visit(self) -> bool:
         return "heagerty-zeger" in self.options.covariance
 
+    @property
+    def fused_form(self) -> tuple[str, float | str] | None:
+        return "orthogonalized", 0.0
+
     def slopes(self, tables: Tables) -> Slopes:
         return tables.regression
 

@@ -1,6 +1,6 @@
 """Generalized estimating equations with a working correlation."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, Literal, Self
@@ -8,7 +8,7 @@ from typing import Any, ClassVar, Literal, Self
 import numpy as np
 from pydantic import model_validator
 
-from geesim.core.arrays import Array
+from geesim.core.arrays import Array, Deferred
 from geesim.core.batch import Batch
 from geesim.core.errors import InputError
 from geesim.core.formulas.terms import read
@@ -23,6 +23,9 @@ from geesim.estimators.equations.start import independence
 from geesim.estimators.equations.terms import Equations
 from geesim.estimators.equations.variances import Variances
 from geesim.estimators.fitter import Fitter, Needs
+from geesim.estimators.fused.laid import Found
+from geesim.estimators.fused.solving import Fused
+from geesim.estimators.fused.working import correlated
 from geesim.estimators.mean import Margins, average_weight
 from geesim.estimators.method import Evaluation, Inputs, Method, Solution
 from geesim.estimators.result import BatchResult
@@ -182,7 +185,7 @@ class WorkingEquations(Method[Working, Moments]):
 
     def prepare(self, inputs: Inputs) -> Working:
         R = inputs.batch.replicates
-        clusters = tuple(map(self.structure.prepared, inputs.clusters))
+        clusters = Deferred(lambda: tuple(map(self.structure.prepared, inputs.clusters)))
         return Working(clusters, np.full(R, self.working.rescale is True), np.ones(R))
 
     def evaluate(self, theta: Array, data: Working, inputs: Inputs) -> Evaluation[Moments]:
@@ -193,8 +196,26 @@ class WorkingEquations(Method[Working, Moments]):
             [[margin.term(W)] for margin, (W, _) in zip(margins, solved, strict=True)],
             first_failure(*(margin.status for margin in margins), status, *(status for _, status in solved)),
             Moments(dispersion, alpha, data.shrinkage, margins),
-            {name: alpha[:, i, 0, 0] for i, name in enumerate(self.correlations)} | {"rescaled": 1.0 * data.rescaled},
+            self._diagnostics(alpha, data),
         )
+
+    def _diagnostics(self, alpha: Array, data: Working) -> dict[str, Array]:
+        return {name: alpha[:, i, 0, 0] for i, name in enumerate(self.correlations)} | {"rescaled": 1.0 * data.rescaled}
+
+    def kernel(self, data: Working, inputs: Inputs) -> Fused | None:
+        if self.is_penalised:
+            return None
+        held, name = data.held and data.held[1], self.working.working
+        return correlated(
+            self.mean, inputs.clusters[0], inputs.batch, name, self.structure, held, data.rescaled, data.shrinkage
+        )
+
+    def from_kernel(
+        self, found: Found, theta: Array, data: Working, in_full: Callable[[], Evaluation[Moments]]
+    ) -> tuple[Moments, dict[str, Array]]:
+        margins = Deferred(lambda: [self.mean.margins(theta, part) for part in data.clusters])
+        dispersion = data.held[0] if data.held else np.ones(len(theta)) if self.mean.ordinal else found.dispersion
+        return Moments(dispersion, found.alpha, data.shrinkage, margins), self._diagnostics(found.alpha, data)
 
     def _weights(self, alpha: Array, own: Margins, margins: Sequence[Margins], data: Working) -> tuple[Array, Array]:
         rescaled, shrunk = data.rescaled, alpha * data.shrinkage[:, None, None, None]
@@ -228,7 +249,7 @@ class WorkingEquations(Method[Working, Moments]):
         def attempt(origin: Root, *, rescaled: bool, shrinkage: float = 1.0) -> Root:
             working = replace(data, rescaled=np.full(len(failed), rescaled), shrinkage=np.full(len(failed), shrinkage))
             begin = replace(origin, status=np.where(failed, origin.status, -1))
-            return solve(self.problem(working, inputs, size), begin, inputs.tolerance)
+            return self.solved(working, inputs, begin, size, inputs.tolerance)
 
         def accept(again: Root, *, rescaled: bool, shrinkage: float = 1.0) -> None:
             cured = failed & (again.status == 0)
@@ -236,6 +257,8 @@ class WorkingEquations(Method[Working, Moments]):
             data.rescaled[cured], data.shrinkage[cured] = rescaled, shrinkage
             failed[cured] = False
 
+        if data.held:
+            start = replace(start, status=first_failure(start.status, data.held[2]))
         root = super().find_root(data, inputs, start, size)
         failed = (root.status != 0) & (start.status == 0) & ~data.rescaled
         if not (self.blockwise and failed.any()):

@@ -10,6 +10,10 @@ class Lipsitz(PairMethod):
 
     summary = "Lipsitz, Laird and Harrington's second equation, on products of outcomes"
 
+    @property
+    def fused_form(self) -> tuple[str, float | str] | None:
+        return "lipsitz", 0.0
+
     def slopes(self, tables: Tables) -> Slopes:
         return 0.0, 0.0
 

@@ -15,7 +15,7 @@ from geesim.core.settings import Number
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.association import lambdas
 from geesim.estimators.association.counts import Paired
-from geesim.estimators.equations.solver import Root, solve
+from geesim.estimators.equations.solver import Root
 from geesim.estimators.method import Inputs
 from geesim.estimators.methods.alr import ALR
 from geesim.estimators.pair_method import PairMethod, PairsAt, PairSettings
@@ -53,6 +53,10 @@ class ORTH(ALR):
     def _alr(self) -> ALR:
         return ALR(self.options, self.layout)
 
+    @property
+    def fused_form(self) -> tuple[str, float | str] | None:
+        return None if self.rule in MIXTURES else ("orthogonalized", self.rule)
+
     def check(self) -> None:
         super().check()
         if self.layout.levels > 2 and self.rule != 0:
@@ -64,7 +68,7 @@ class ORTH(ALR):
 
     def find_root(self, data: Sequence[Paired], inputs: Inputs, start: Root, size: Array) -> Root:
         # Far from the root, lambda's moment estimator and the blocks of an ordinal pair are poor guides.
-        rough = solve(self._alr.problem(data, inputs, size), start, 1e-2)
+        rough = self._alr.solved(data, inputs, start, size, 1e-2)
         return super().find_root(data, inputs, rough, size)
 
     @property

@@ -23,6 +23,10 @@ class Prentice(PairMethod):
 
     options: PrenticeSettings
 
+    @property
+    def fused_form(self) -> tuple[str, float | str] | None:
+        return self.options.pair_variance, 0.0
+
     def slopes(self, tables: Tables) -> Slopes:
         return tables.b, tables.a
 

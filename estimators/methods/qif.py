@@ -82,7 +82,7 @@ class QIF(Method[Sequence[Clusters], None]):
         margins = [self.mean.margins(theta, part) for part in data]
         extended = [margin.term(self._basis(margin)) for margin in margins]
         status, k = first_failure(*(margin.status for margin in margins)), extended[0].W.shape[3]
-        sums, panels = add_up(extended, k, status), [Contributions([term], k) for term in extended]
+        sums, panels = add_up(extended, k, status), [Contributions(term.clusters, [term], k) for term in extended]
         inverse = _pseudo_inverse(np.sum([outer_sum(own.scores, own.scores, own.counts) for own in panels], axis=0))
         combination = inverse @ sums.bread[..., : self.p]
         terms = [[replace(term, W=term.W @ combination[:, None])] for term in extended]

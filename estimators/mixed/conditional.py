@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from geesim.core.arrays import Array
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 from geesim.core.families import LINKS
 
 
@@ -49,7 +49,9 @@ def logistic(eta: Array, own: Array, data: Outcomes) -> Derivatives:
 
 
 @kernel
-def _of_classes(log: Array, mu: Array, variance: Array, eta: Array, members: Array, events: Array) -> None:
+def _of_classes(
+    log: Out[Array], mu: Out[Array], variance: Out[Array], eta: Array, members: Array, events: Array
+) -> None:
     """In place, for y events among m: m log(mu) - (m - y) eta, then y - m mu, and m variance."""
     for r in range(len(eta)):
         size, total = members[r % len(members)], events[r % len(events)]

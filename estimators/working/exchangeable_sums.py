@@ -13,7 +13,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from geesim.core.arrays import Array
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.equations.terms import Equations
 from geesim.estimators.mean import Margins
@@ -32,9 +32,9 @@ def exchangeable_equations(margins: Sequence[Margins], rho: Array) -> Equations:
 
 @kernel
 def _add(
-    score: Array,
-    bread: Array,
-    definite: Array,
+    score: Out[Array],
+    bread: Out[Array],
+    definite: Out[Array],
     rho: Array,
     X: Array,
     members: Array,

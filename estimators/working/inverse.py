@@ -8,7 +8,7 @@ import numpy as np
 
 from geesim.core.arrays import Array, expand
 from geesim.core.classes import pair_index
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 from geesim.core.status import Status, flag
 
 
@@ -65,7 +65,7 @@ def autoregressive(rho: Array, members: Array, D: Array, sd: Array) -> tuple[Arr
 
 
 @kernel
-def _exchangeable_solve(W: Array, definite: Array, rho: Array, members: Array, sd: Array, D: Array) -> None:
+def _exchangeable_solve(W: Out[Array], definite: Out[Array], rho: Array, members: Array, sd: Array, D: Array) -> None:
     R, G, C, p = D.shape
     for r in range(R):
         m, w, d, s = members[r % len(members)], W[r], D[r], sd[r]
@@ -85,7 +85,7 @@ def _exchangeable_solve(W: Array, definite: Array, rho: Array, members: Array, s
 
 
 @kernel
-def _autoregressive_solve(W: Array, rho: Array, members: Array, sd: Array, D: Array) -> None:
+def _autoregressive_solve(W: Out[Array], rho: Array, members: Array, sd: Array, D: Array) -> None:
     R, G, C, p = D.shape
     for r in range(R):
         m, w, d, s = members[r % len(members)], W[r], D[r], sd[r]
@@ -103,8 +103,8 @@ def _autoregressive_solve(W: Array, rho: Array, members: Array, sd: Array, D: Ar
 
 @kernel
 def _cholesky_solve(
-    W: Array,
-    definite: Array,
+    W: Out[Array],
+    definite: Out[Array],
     own: Array,
     cross: Array,
     first: Array,

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from geesim.core.arrays import Array
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 from geesim.estimators.mean import Margins
 
 
@@ -53,10 +53,10 @@ def residual_products(margins: Sequence[Margins], reach: int) -> Products:
 
 @kernel
 def _add_totals(
-    squares: Array,
-    observations: Array,
-    total: Array,
-    pairs: Array,
+    squares: Out[Array],
+    observations: Out[Array],
+    total: Out[Array],
+    pairs: Out[Array],
     scatter: Array,
     index: Array,
     totals: Array,
@@ -118,8 +118,8 @@ def _add_totals(
 
 @kernel
 def _add_bands(
-    banded: Array,
-    banded_pairs: Array,
+    banded: Out[Array],
+    banded_pairs: Out[Array],
     index: Array,
     totals: Array,
     counts: Array,

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -34,7 +35,7 @@ class OverPairs(Structure):
             raise InputError(
                 "this working correlation is for one indicator; for an ordinal outcome use 'alr' or 'orth'."
             )
-        self.layout = layout
+        self.layout, self._nested = layout, options.working == "nested"
         self.model = PairModel(
             layout, None if options.association else options.working, options.association, options.scale
         )
@@ -45,7 +46,7 @@ class OverPairs(Structure):
         affordable.require_small_matrices(extents)
 
     def prepared(self, clusters: Clusters) -> Clusters:
-        within = bool(clusters.members.max() > 1)
+        within = clusters.has_classes
         Z = self.model.formula.design(clusters.covariates, *pair_index(clusters.members.shape[2], within))
         R, G, P, q = Z.shape
         first, index = distinct([Z.reshape(-1, q)]) if P else (np.zeros(0, int), np.zeros(0, int))
@@ -65,6 +66,16 @@ class OverPairs(Structure):
         alpha, found = self.model.least_squares(join(tables, axis=2), scaled, pairs)
         status = first_failure(flag(number <= p, Status.TOO_FEW_PAIRS), flag(~found, Status.NO_WORKING_CORRELATION))
         return alpha[..., None, None], np.broadcast_to(status, len(alpha))
+
+    @cached_property
+    def hierarchy(self) -> list[tuple[str, ...]] | None:
+        """For a nested structure whose units lie one inside another, the covariates that mark out each inner level."""
+        units, inner = self.layout.units, self.model.columns[1:]
+        if not (self._nested and units) or (units.cohort and units.period and units.holders):
+            return None
+        if not inner or self.model.columns != ("cluster", *units.names[: len(inner)]):
+            return None
+        return [tuple(units.columns.get(name, name) for name in inner[: i + 1]) for i in range(len(inner))]
 
     def weights(self, alpha: Array, own: Margins, margins: Sequence[Margins]) -> tuple[Array, Array]:
         kinds, members = own.clusters.pairs, own.clusters.members

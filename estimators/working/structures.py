@@ -104,11 +104,14 @@ class Structure:
         implied = self.between(alpha.reshape(1, -1, 1, 1), first, second)[..., 0, 0]
         return dict(zip(self.names, alpha.tolist(), strict=True)) if np.abs(implied - rho)[exists].max() < 1e-8 else {}
 
-    def _matching(self, rho: Array, first: Array, second: Array) -> Array:
-        # Each pair has one of the parameters or none, so giving parameter i the value i + 1 shows whose it is.
+    def owners(self, first: Array, second: Array) -> Array:
+        """(P,): the number, from 1, of the parameter that each pair has, or 0."""
         numbers = np.arange(1.0, len(self.names) + 1).reshape(1, -1, 1, 1)
-        owner = self.between(numbers, first, second)[0, :, 0, 0].astype(int)
-        sums, pairs = (np.bincount(owner, x, numbers.size + 1)[1:] for x in (rho, None))
+        return self.between(numbers, first, second)[0, :, 0, 0].astype(int)
+
+    def _matching(self, rho: Array, first: Array, second: Array) -> Array:
+        owner = self.owners(first, second)
+        sums, pairs = (np.bincount(owner, x, len(self.names) + 1)[1:] for x in (rho, None))
         return np.round(sums / pairs, 11) + 0.0 if pairs.all() else np.zeros(0)
 
     def moments(self, products: Products, p: int) -> tuple[Array, Array]:
@@ -147,7 +150,7 @@ class Structure:
         A = np.linalg.cholesky(np.where(sound[:, None, None], M, np.eye(M.shape[1])))[:, None, None] @ _whitener(own.mu)
         if own.weight is not None:
             A = A * np.sqrt(own.weight)[..., None]
-        within = bool(members.max() > 1)
+        within = own.clusters.has_classes
         cross = self.between(np.nan_to_num(alpha), *pair_index(members.shape[2], within), margins)[:, None]
         common = np.repeat(M[:, None, None], members.shape[2], axis=2)
         W, status = inverse.general(common, cross, members, A @ own.D, within=within)
@@ -188,7 +191,7 @@ class Exchangeable(Structure):
         alpha = np.nan_to_num(alpha)
         if alpha.shape[2] == 1:
             return inverse.exchangeable(alpha.ravel(), own.clusters.members, own.D, own.sd)
-        within = bool(own.clusters.members.max() > 1)
+        within = own.clusters.has_classes
         cross = self.between(alpha, *pair_index(own.clusters.members.shape[2], within))[:, None]
         W, status = inverse.general(own.own, cross, own.clusters.members, own.D, own.sd, within=within)
         if within:  # class means do not show whether differences within a class have a positive variance
@@ -212,6 +215,9 @@ class Autoregressive(Structure):
         # The ordinal divisor (K - p)(n - 1), with the average cluster's adjacent pairs for n - 1.
         lost = p * ratio(adjacent, products.clusters[:, None]) if self.ordinal else p
         return products.banded.sum(axis=2), adjacent - lost
+
+    def owners(self, first: Array, second: Array) -> Array:
+        return 1 * (second - first == 1)
 
     def _matching(self, rho: Array, first: Array, second: Array) -> Array:
         return np.round(rho[second - first == 1][:1], 11)

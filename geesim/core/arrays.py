@@ -6,7 +6,8 @@ members), L (indicators for one outcome), P (pairs of classes), and p and q (mea
 """
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -22,8 +23,8 @@ def select(tree: Tree, replicates: Array | slice) -> Tree:
     node: Any = tree
     if isinstance(node, np.ndarray):
         node = node if len(node) == 1 else node[replicates]
-    elif isinstance(node, tuple | list):
-        node = type(node)(select(item, replicates) for item in node)
+    elif isinstance(node, tuple | list | Deferred):
+        node = (list if isinstance(node, list) else tuple)(select(item, replicates) for item in node)
     elif isinstance(node, dict):
         node = {key: select(item, replicates) for key, item in node.items()}
     elif dataclasses.is_dataclass(node) and not isinstance(node, type):
@@ -110,3 +111,16 @@ def whole_if_possible(values: Array) -> Array:
     """Whole numbers as integers, so that the levels of C(x) are named 2 and not 2.0."""
     whole = all((part == np.round(part)).all() for part in (values[:50], values)) and np.abs(values).max() < 2**53
     return values.astype(int) if whole else values
+
+
+class Deferred(Sequence[Tree]):
+    """A sequence that is made when it is first read."""
+
+    def __init__(self, make: Callable[[], Sequence[Tree]]) -> None:
+        self._items = functools.cache(make)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._items()[index]
+
+    def __len__(self) -> int:
+        return len(self._items())

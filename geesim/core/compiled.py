@@ -3,100 +3,228 @@
 import contextlib
 import functools
 import hashlib
+import importlib
 import inspect
+import os
+import tempfile
 import types
-from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, cast
 
 import numpy as np
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Written = TypeVar("Written")
+
+# Marks the arguments that a kernel writes to. It is compiled with the others read-only.
+Out = Annotated[Written, "out"]
 
 # Sums may be reordered, but NaN and infinity keep their meaning: they are how a failing replicate is noticed.
-_OPTIONS = {"fastmath": {"reassoc", "contract", "arcp", "nsz"}, "error_model": "numpy", "nogil": True}
+_OPTIONS = {
+    "fastmath": {"reassoc", "contract", "arcp", "nsz"},
+    "error_model": "numpy",
+    "nogil": True,
+    "no_cfunc_wrapper": True,
+}
+_VECTORS = Path(__file__).with_name("lanes") / "vectors.py"
+
+# Each is told True when this process begins to compile, and False when it has done.
+listeners: list[Callable[[bool], None]] = []
 
 
 def kernel(function: Function) -> Function:
     """Compile `function` with numba at its first call, and keep the machine code on disk.
 
-    A kernel may write to any array that it is given, and may call other kernels. It reads an axis that may be shared
-    as `x[r % len(x)]`.
+    A kernel may call other kernels. It reads an axis that may be shared as `x[r % len(x)]`.
     """
     return cast(Function, Kernel(cast(types.FunctionType, function)))
 
 
-class Kernel:
-    """Arrays are passed contiguous and writable, as copies if need be, so that each kernel is compiled only once."""
+def bare_kernel(function: Function) -> Function:
+    """A kernel that makes no array and returns none. With no references to count, it compiles and runs faster."""
+    return cast(Function, Kernel(cast(types.FunctionType, function), bare=True))
 
-    def __init__(self, function: types.FunctionType) -> None:
+
+def using(general: Function, **callees: Callable[..., Any]) -> Function:
+    """The kernel `general`, calling these kernels in place of those of the same names."""
+    own = cast(Kernel, general)
+    return cast(Function, Kernel(own.function, bare=own.bare, callees=cast(Mapping[str, Kernel], callees)))
+
+
+class Kernel:
+    """Arrays are passed contiguous, as copies if need be, so that each kernel is compiled only once.
+
+    An argument may also be a named tuple of contiguous arrays and numbers.
+    """
+
+    def __init__(
+        self, function: types.FunctionType, *, bare: bool = False, callees: Mapping[str, "Kernel"] | None = None
+    ) -> None:
         functools.update_wrapper(self, function)
-        self.function = function
-        self._by_types: dict[tuple[Any, ...], Callable[..., Any]] = {}
+        self.function, self.bare, self._chosen = function, bare, callees or {}
+        hints = (function.__annotations__.get(name) for name in inspect.signature(function).parameters)
+        self._written = [getattr(hint, "__metadata__", None) == ("out",) for hint in hints]
+        self._by_kinds: dict[tuple[Any, ...], Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
-        plain = [np.array(a, order="C") if isinstance(a, np.ndarray) and not a.flags.carray else a for a in arguments]
-        kinds = tuple((a.dtype, a.ndim) if isinstance(a, np.ndarray) else type(a) for a in plain)
-        if kinds not in self._by_types:
-            self._by_types[kinds] = self._compiled(plain)
-        result = self._by_types[kinds](*plain)
-        copies = [(given, copy) for given, copy in zip(arguments, plain, strict=True) if copy is not given]
-        for given, copy in [pair for pair in copies if not _identical(*pair)]:
-            if not given.flags.writeable:
-                raise ValueError(f"the kernel {self.function.__name__} wrote to an array that is read-only")
-            given[...] = copy
+        plain, copied = list(arguments), []
+        for i, given in enumerate(arguments):
+            if type(given) is np.ndarray:
+                flags = given.flags
+                if self._written[i] and not flags.writeable:
+                    raise ValueError(f"the kernel {self.function.__name__} would write to an array that is read-only")
+                if not (flags.c_contiguous and flags.aligned):
+                    plain[i] = np.array(given, order="C")
+                    copied += [i] * self._written[i]
+        if (kinds := tuple(map(_kind, plain))) not in self._by_kinds:
+            self._by_kinds[kinds] = self._compiled(plain)
+        result = self._by_kinds[kinds](*plain)
+        for i in copied:
+            arguments[i][...] = plain[i]
         return result
 
     def _compiled(self, arguments: list[Any]) -> Callable[..., Any]:
         """Machine code for these types. Whatever is wrong with the cache costs a compilation, and no more."""
         import numba
 
-        signature, function = tuple(map(numba.typeof, arguments)), self._linked()
+        signature, function = tuple(map(_numba_type, arguments, self._written)), self._linked()
         # numba numbers the entries of one name without a lock, so two writers can swap their code. Each kind of
         # processor and each signature therefore has a name of its own. A change to a callee changes it too.
-        identity = hashlib.sha256(repr([_processor(), signature, self._code]).encode()).hexdigest()[:12]
+        identity = hashlib.sha256(repr([_machine(), signature, self._code]).encode()).hexdigest()[:12]
         function.__qualname__ = f"{self.function.__qualname__}_{identity}"
-        with contextlib.suppress(Exception):  # a fault of the kernel's own is raised below
-            cached = numba.njit(cache=True, **_OPTIONS)(function)
-            try:
-                cached.compile(signature)
-            except Exception:
-                if not cached.signatures:  # it was the loading that failed, and not the saving
-                    cached.recompile()  # this empties the index
-                    cached.compile(signature)
-            return cached
-        return numba.njit(**_OPTIONS)(function)
+        with _in_turn(identity), _announced(), _tuned(self.bare):
+            with contextlib.suppress(Exception):  # a fault of the kernel's own is raised below
+                cached = numba.njit(cache=True, **self._options)(function)
+                try:
+                    return cast(Callable[..., Any], cached.compile(signature))
+                except Exception:
+                    if not cached.signatures:  # it was the loading that failed, and not the saving
+                        cached.recompile()  # this empties the index
+                    return cast(Callable[..., Any], cached.compile(signature))
+            return cast(Callable[..., Any], numba.njit(**self._options)(function).compile(signature))
+
+    @property
+    def _options(self) -> dict[str, Any]:
+        return _OPTIONS | {"_nrt": not self.bare}
 
     @functools.cached_property
     def _inner(self) -> Callable[..., Any]:
         """As another kernel calls it. Its machine code is cached within that caller's."""
         import numba
 
-        return numba.njit(**_OPTIONS)(self._linked())
+        return numba.njit(**self._options, no_cpython_wrapper=True, forceinline=self.bare)(self._linked())
 
     @functools.cached_property
-    def _callees(self) -> dict[str, "Kernel"]:
-        """The kernels that this one calls by name."""
-        seen = inspect.getclosurevars(self.function)
-        return {name: item for name, item in {**seen.globals, **seen.nonlocals}.items() if isinstance(item, Kernel)}
+    def _globals(self) -> dict[str, Any]:
+        own = self.function.__globals__
+        return {name: own[name] for name in self.function.__code__.co_names if name in own} | dict(self._chosen)
 
-    @property
+    @functools.cached_property
     def _code(self) -> str:
         own = self.function.__code__
         constants = [constant for constant in own.co_consts if not inspect.iscode(constant)]
-        return repr([own.co_code, constants, own.co_names, *(callee._code for callee in self._callees.values())])
+        read = [_described(item) for item in self._globals.values()]
+        return hashlib.sha256(repr([own.co_code, constants, own.co_names, self.bare, read]).encode()).hexdigest()
 
     def _linked(self) -> types.FunctionType:
         """A copy of the function, with its callees in the form that numba can call."""
-        function, compiled = self.function, {name: callee._inner for name, callee in self._callees.items()}
-        cells = tuple(
-            types.CellType(compiled[name]) if name in compiled else cell
-            for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True)
-        )
-        return types.FunctionType(function.__code__, function.__globals__ | compiled, closure=cells)
+        importlib.import_module("geesim.core.lanes.vectors")
+        callees = {name: item._inner for name, item in self._globals.items() if isinstance(item, Kernel)}
+        return types.FunctionType(self.function.__code__, self.function.__globals__ | callees)
+
+
+def _described(item: Any) -> Any:
+    """What compiled code keeps of a global."""
+    if isinstance(item, Kernel):
+        return item._code
+    if isinstance(item, np.ndarray):
+        return item.tolist()
+    return (
+        item
+        if isinstance(item, int | float)
+        else [repr(member) for member in item]
+        if hasattr(item, "__members__")
+        else None
+    )
+
+
+def _kind(value: Any) -> Any:
+    if type(value) is np.ndarray:
+        return value.dtype.num, value.ndim
+    if isinstance(value, tuple):
+        assert all(item.flags.c_contiguous for item in value if type(item) is np.ndarray)
+        return type(value), tuple(map(_kind, value))
+    return type(value)
+
+
+def _numba_type(value: Any, written: bool) -> Any:
+    import numba
+
+    if isinstance(value, np.ndarray):
+        return numba.types.Array(numba.from_dtype(value.dtype), value.ndim, "C", readonly=not written)
+    if isinstance(value, tuple):
+        return numba.types.BaseTuple.from_types([_numba_type(item, written) for item in value], type(value))
+    return numba.typeof(value)
+
+
+@contextlib.contextmanager
+def _in_turn(identity: str) -> Iterator[None]:
+    """One process of this user and machine compiles a kernel, while the others wait to load it. Windows's all compile."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(ImportError, OSError):
+            import fcntl
+
+            path = Path(tempfile.gettempdir(), f"geesim-{os.getuid()}-{identity}.lock")
+            descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_NOFOLLOW, 0o600)
+            stack.callback(os.close, descriptor)
+            fcntl.flock(descriptor, fcntl.LOCK_EX)
+            stack.callback(path.unlink, missing_ok=True)
+        yield
+
+
+@contextlib.contextmanager
+def _announced() -> Iterator[None]:
+    """Tell the `listeners` if numba compiles, as it does not when it finds the code in its cache."""
+    from numba.core import event
+
+    told: list[Callable[[bool], None]] = []
+
+    class Teller(event.Listener):
+        def on_start(self, _: Any) -> None:
+            for listener in (listener for listener in listeners if listener not in told):
+                told.append(listener)
+                listener(True)
+
+        def on_end(self, _: Any) -> None:
+            pass
+
+    try:
+        with event.install_listener("numba:compile", Teller()):
+            yield
+    finally:
+        for listener in told:
+            listener(False)
+
+
+@contextlib.contextmanager
+def _tuned(bare: bool) -> Iterator[None]:
+    """A bare kernel has its vectors spelt out, and its other loops are short. Vectorising them only slows it down."""
+    from numba import config
+    from numba.core.registry import cpu_target
+
+    _ = cpu_target.target_context  # an older numba reads the setting once, as it makes this
+    before = config.LOOP_VECTORIZE
+    config.LOOP_VECTORIZE = before and not bare
+    try:
+        yield
+    finally:
+        config.LOOP_VECTORIZE = before
 
 
 @functools.cache
-def _processor() -> list[str]:
+def _machine() -> list[str]:
+    """The processor, and how lanes are compiled for it."""
     import numba
     from llvmlite import binding
 
@@ -105,10 +233,4 @@ def _processor() -> list[str]:
     except RuntimeError:
         features = ""
     chosen = (getattr(numba.config, name) for name in ("CPU_NAME", "CPU_FEATURES"))
-    return [binding.get_host_cpu_name(), features, *map(str, chosen)]
-
-
-def _identical(a: np.ndarray, b: np.ndarray) -> bool:
-    """Equal bit for bit, so that NaN equals NaN."""
-    bits = f"u{a.itemsize}" if a.dtype.kind == "f" else a.dtype
-    return bool((a.view(bits) == b.view(bits)).all())
+    return [binding.get_host_cpu_name(), features, *map(str, chosen), _VECTORS.read_text(encoding="utf-8")]

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from geesim.core.arrays import Array
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 
 Map = Callable[[Array], Array]
 
@@ -29,7 +29,7 @@ def _logistic(eta: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _fill_logistic(mu: Array, slope: Array, eta: Array) -> None:
+def _fill_logistic(mu: Out[Array], slope: Out[Array], eta: Array) -> None:
     # exp(eta) is a Taylor series in eta / 128, squared seven times. That is good to 1e-13, and unlike the library's
     # exponential it runs in vector registers, five times as fast.
     for i in range(len(eta)):

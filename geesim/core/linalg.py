@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from geesim.core.arrays import Array, diagonal, expand
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, bare_kernel
 
 # A column is near the others when they leave less than this share of its sum of squares.
 NEARLY_COLLINEAR = 1e-5
@@ -113,30 +113,41 @@ def exact_coefficients(X: Array, values: Array) -> Array | None:
     return np.round(b if basis is None else basis @ np.where(np.abs(b * X).max(axis=0) < 1e-11, 0, b), 11) + 0.0
 
 
-@kernel
 def _eliminate(A: Array, B: Array, tolerance: float) -> Array:
-    """Gaussian elimination in place: B becomes the solution, and the diagonal of A the pivots (0 where aliased)."""
-    stack, k, m = B.shape
-    full_rank = np.ones(stack, np.bool_)
-    floor = np.empty(k)
-    for s in range(stack):
-        for j in range(k):
-            floor[j] = tolerance * abs(A[s, j, j])
-        for j in range(k):
-            if not abs(A[s, j, j]) > floor[j]:
-                full_rank[s] = False
-                A[s, j, j] = 0.0
-                continue
-            for i in range(j + 1, k):
-                factor = A[s, i, j] / A[s, j, j]
-                for c in range(j + 1, k):
-                    A[s, i, c] -= factor * A[s, j, c]
-                for c in range(m):
-                    B[s, i, c] -= factor * B[s, j, c]
-        for j in range(k - 1, -1, -1):
+    full_rank = np.empty(len(A), bool)
+    _eliminate_each(full_rank, A, B, np.empty(A.shape[1]), tolerance)
+    return full_rank
+
+
+@bare_kernel
+def _eliminate_each(full_rank: Out[Array], A: Out[Array], B: Out[Array], floor: Out[Array], tolerance: float) -> None:
+    for s in range(len(A)):
+        full_rank[s] = eliminate(A[s], B[s], floor, tolerance)
+
+
+@bare_kernel
+def eliminate(A: Out[Array], B: Out[Array], floor: Out[Array], tolerance: float) -> bool:
+    """Gaussian elimination in place: B becomes the solution, and the diagonal of A the pivots (0 where aliased).
+
+    Returns whether A had full rank. `floor` (k,) is room to work in.
+    """
+    (k, m), full_rank = B.shape, True
+    for j in range(k):
+        floor[j] = tolerance * abs(A[j, j])
+    for j in range(k):
+        if not abs(A[j, j]) > floor[j]:
+            full_rank, A[j, j] = False, 0.0
+            continue
+        for i in range(j + 1, k):
+            factor = A[i, j] / A[j, j]
+            for c in range(j + 1, k):
+                A[i, c] -= factor * A[j, c]
             for c in range(m):
-                total = B[s, j, c]
-                for i in range(j + 1, k):
-                    total -= A[s, j, i] * B[s, i, c]
-                B[s, j, c] = total / A[s, j, j] if A[s, j, j] != 0.0 else 0.0
+                B[i, c] -= factor * B[j, c]
+    for j in range(k - 1, -1, -1):
+        for c in range(m):
+            total = B[j, c]
+            for i in range(j + 1, k):
+                total -= A[j, i] * B[i, c]
+            B[j, c] = total / A[j, j] if A[j, j] != 0.0 else 0.0
     return full_rank

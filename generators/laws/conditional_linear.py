@@ -3,7 +3,7 @@
 import numpy as np
 
 from geesim.core.arrays import Array
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 from geesim.generators.laws.law import LARGEST_TABLE, Law, Target, sequences
 from geesim.generators.settings import OutcomeSettings
 
@@ -92,7 +92,7 @@ def _extremes(
 
 @kernel
 def _draw(
-    y: Array,
+    y: Out[Array],
     pattern: Array,
     sizes: Array,
     mu: Array,

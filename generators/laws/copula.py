@@ -3,7 +3,7 @@
 import numpy as np
 
 from geesim.core.arrays import Array
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 from geesim.generators.laws.margins import Margin
 from geesim.generators.laws.normal import Copula
 
@@ -53,7 +53,7 @@ class MarginCopula(Copula):
 
 
 @kernel
-def _along_series(values: Array, table: Array, place: Array, first: Array, second: Array, solve: bool) -> None:
+def _along_series(values: Out[Array], table: Array, place: Array, first: Array, second: Array, solve: bool) -> None:
     """Each member's coefficients are cubic interpolations in the table. A correlation out of reach becomes NaN."""
     terms = table.shape[1]
     own, known, product = np.empty((place.shape[1], terms)), np.zeros(place.shape[1], np.int64), np.empty(terms)
@@ -86,7 +86,7 @@ def _along_series(values: Array, table: Array, place: Array, first: Array, secon
 
 
 @kernel
-def _extend(own: Array, known: Array, table: Array, place: Array, j: int, needed: int) -> None:
+def _extend(own: Out[Array], known: Out[Array], table: Array, place: Array, j: int, needed: int) -> None:
     i = int(place[j])
     t = place[j] - i
     w0, w1 = -t * (t - 1) * (t - 2) / 6, (t + 1) * (t - 1) * (t - 2) / 2

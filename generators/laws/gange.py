@@ -4,7 +4,7 @@ import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.core.classes import pair_index
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 from geesim.core.errors import InputError
 from geesim.core.pairs import pair_cells
 from geesim.generators.laws.law import Law, Target, sequences
@@ -53,7 +53,7 @@ def fit_pairs(start: Array, means: Array, joint: Array) -> tuple[Array, Array]:
 
 
 @kernel
-def _sweep(tables: Array, goals: Array, cell: Array, sweeps: int) -> Array:
+def _sweep(tables: Out[Array], goals: Array, cell: Array, sweeps: int) -> Array:
     G, P, cells = goals.shape
     miss, factor = np.full((G, P), np.inf), np.empty(cells)
     for g in range(G):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special, stats
 
 from geesim.core.arrays import Array
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 
 TERMS = 256  # of a Hermite series
 _STEP = 1 / 32  # between the logarithms of the means whose series are tabled
@@ -89,7 +89,7 @@ def _coefficients(margin: Margin, mu: float) -> Array:
 
 
 @kernel
-def _count_up(u: Array, mu: Array, k: float) -> None:
+def _count_up(u: Out[Array], mu: Array, k: float) -> None:
     """Turn each probability in u into its count."""
     for i in range(len(u)):
         chance = np.exp(-np.log1p(k * mu[i]) / k if k > 0 else -mu[i])

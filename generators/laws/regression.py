@@ -11,7 +11,7 @@ import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.core.classes import pair_index
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,7 @@ class Regression:
 
 
 @kernel
-def _factorise(U: Array, d: Array) -> None:
+def _factorise(U: Out[Array], d: Out[Array]) -> None:
     G, n, _ = U.shape
     for g in range(G):
         for j in range(n):
@@ -80,7 +80,7 @@ def _factorise(U: Array, d: Array) -> None:
 
 
 @kernel
-def _correlate(Z: Array, pattern: Array, U: Array, lengths: Array, prior: Array, noise: Array) -> None:
+def _correlate(Z: Out[Array], pattern: Array, U: Array, lengths: Array, prior: Array, noise: Array) -> None:
     C = U.shape[1]
     shift = np.empty(C)
     for i in range(len(Z)):

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from geesim.core.compiled import kernel
+from geesim.core.compiled import Out, kernel
 
 
 @kernel
@@ -10,7 +10,7 @@ def double(x):
 
 
 @kernel
-def fill(out, values):
+def fill(out: Out[np.ndarray], values):
     for i in range(len(values)):
         out[i] = double(values[i])
 

@@ -1,0 +1,130 @@
+"""Teaches numba the strip, as a vector type of LLVM, which each processor splits to fit its registers.
+
+numba's own vectoriser would need a loop over the lanes around every statement, with its sums kept in memory.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.core.typeconv import Conversion
+from numba.extending import lower_builtin, lower_cast, models, register_model, type_callable
+
+from geesim.core import lanes
+
+_DOUBLES, _INTEGERS = (ir.VectorType(element, lanes.WIDTH) for element in (ir.DoubleType(), ir.IntType(64)))
+_NUMBERS = (types.Float, types.Integer, types.Boolean)
+
+
+class StripType(types.Type):
+    def __init__(self) -> None:
+        super().__init__("strip")
+
+    def unify(self, context: Any, other: Any) -> Any:
+        return self if isinstance(other, _NUMBERS) else None
+
+    def can_convert_from(self, context: Any, other: Any) -> Any:
+        return Conversion.safe if isinstance(other, _NUMBERS) else None
+
+
+STRIP = StripType()
+
+
+@register_model(StripType)
+class _Model(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _DOUBLES)
+
+
+def _all(value: float) -> Any:
+    return ir.Constant(_DOUBLES, [value] * lanes.WIDTH)
+
+
+def _shuffled(builder: Any, x: Any, order: list[int]) -> Any:
+    return builder.shuffle_vector(x, x, ir.Constant(ir.VectorType(ir.IntType(32), lanes.WIDTH), order))
+
+
+def _repeated(context: Any, builder: Any, kind: Any, _: Any, value: Any) -> Any:
+    number = context.cast(builder, value, kind, types.float64)
+    return _shuffled(builder, builder.insert_element(_all(0.0), number, ir.IntType(32)(0)), [0] * lanes.WIDTH)
+
+
+for _kind in _NUMBERS:
+    lower_cast(_kind, StripType)(_repeated)
+
+
+def _define(function: Callable[..., Any], count: int, build: Callable[..., Any], result: Any = STRIP) -> None:
+    """`function` of `count` strips. Numbers may stand for them, but an operator needs one true strip."""
+
+    def typed(*kinds: Any) -> Any:
+        ours = STRIP in kinds or function.__module__ == lanes.__name__
+        return result(*[STRIP] * count) if ours and all(isinstance(k, (StripType, *_NUMBERS)) for k in kinds) else None
+
+    typers = (lambda a: typed(a), lambda a, b: typed(a, b), lambda a, b, c: typed(a, b, c))
+    type_callable(function)(lambda _: typers[count - 1])
+    lower_builtin(function, *[STRIP] * count)(lambda _, builder, __, values: build(builder, *values))
+
+
+def _intrinsic(name: str) -> Callable[..., Any]:
+    def build(builder: Any, x: Any) -> Any:
+        kind = ir.FunctionType(_DOUBLES, [_DOUBLES])
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{lanes.WIDTH}f64"), [x])
+
+    return build
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, a, b: builder.select(builder.fcmp_ordered(symbol, a, b), _all(1.0), _all(0.0))
+
+
+def _where(builder: Any, condition: Any, then: Any, otherwise: Any) -> Any:
+    return builder.select(builder.fcmp_unordered("!=", condition, _all(0.0)), then, otherwise)
+
+
+def _clip(builder: Any, x: Any, low: Any, high: Any) -> Any:
+    x = builder.select(builder.fcmp_ordered("<", x, low), low, x)
+    return builder.select(builder.fcmp_ordered(">", x, high), high, x)
+
+
+def _total(builder: Any, x: Any) -> Any:
+    for half in (8, 4, 2, 1):
+        x = builder.fadd(x, _shuffled(builder, x, [(lane + half) % lanes.WIDTH for lane in range(lanes.WIDTH)]))
+    return builder.extract_element(x, ir.IntType(32)(0))
+
+
+def _power_of_two(builder: Any, whole: Any) -> Any:
+    """Adding 2^52 leaves the biased exponent in the low bits, from where it is shifted into place."""
+    bits = builder.bitcast(builder.fadd(whole, _all(2.0**52 + 1023)), _INTEGERS)
+    return builder.bitcast(builder.shl(bits, ir.Constant(_INTEGERS, [52] * lanes.WIDTH)), _DOUBLES)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _prefix in ("", "i"):
+        _define(getattr(operator, _prefix + _name), 2, getattr(ir.IRBuilder, _instruction))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
+    _define(getattr(operator, _name), 2, _comparison(_symbol))
+for _function, _name in {lanes.sqrt: "sqrt", lanes.log: "log", lanes.magnitude: "fabs", lanes.rounded: "rint"}.items():
+    _define(_function, 1, _intrinsic(_name))
+_define(operator.neg, 1, lambda builder, x: builder.fsub(_all(-0.0), x))
+_define(lanes.where, 3, _where)
+_define(lanes.clip, 3, _clip)
+_define(lanes.power_of_two, 1, _power_of_two)
+_define(lanes.total, 1, _total, types.float64)
+
+
+@type_callable(lanes.lanes)
+def _type_lanes(_: Any) -> Callable[..., Any]:
+    return lambda values: types.Array(STRIP, values.ndim - 1, "C", readonly=not values.mutable, aligned=False)
+
+
+@lower_builtin(lanes.lanes, types.Array)
+def _lanes(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    given = context.make_array(signature.args[0])(context, builder, arguments[0])
+    view = context.make_array(signature.return_type)(context, builder)
+    shape, strides = (cgutils.unpack_tuple(builder, own)[:-1] for own in (given.shape, given.strides))
+    data = builder.bitcast(given.data, _DOUBLES.as_pointer())
+    context.populate_array(view, data=data, shape=shape, strides=strides, itemsize=8 * lanes.WIDTH, meminfo=None)
+    return view._getvalue()

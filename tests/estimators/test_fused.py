@@ -1,0 +1,198 @@
+"""The fused kernels against the array code, replicate by replicate."""
+
+from unittest import mock
+
+import numpy as np
+import pytest
+from hypothesis import assume, given, settings
+from hypothesis import strategies as st
+
+import geesim
+from geesim.core.status import Status
+from geesim.estimators import METHODS
+from geesim.estimators.fused import working
+from geesim.estimators.fused.solving import Fused
+from geesim.estimators.methods.alr import ALR
+from geesim.experiments.scenario.scenario import Scenario
+from geesim.experiments.study.study import specifications
+from support import ARM, AT_RANDOM, DOSE, study
+
+LEAVING = {"model": "previous", "coefficients": {"Intercept": -2.0, "previous": 0.2}}
+GAPS = {"model": "1", "coefficients": {"Intercept": -1.0}}
+ORDINAL = {"cutpoints": [-1.0, 0.0, 1.2], "coefficients": {"arm": 0.4, "x": 0.5}}
+OUTCOMES = [
+    *({"link": link} for link in ("logit", "probit", "cloglog", "log")),
+    {"link": "identity", "coefficients": {"Intercept": 0.4, "arm": 0.2, "x": 0.2}},
+    {"family": "gaussian"},
+    {"family": "poisson", "offset": "0.3 * x"},
+    {"family": "negative-binomial", "dispersion": 0.5},
+    {"family": "gamma", "dispersion": 0.5},
+    {"family": "gamma", "dispersion": 0.5, "link": "inverse", "coefficients": {"Intercept": 1.0, "arm": 0.2, "x": 0.3}},
+]
+DESIGNS = st.fixed_dictionaries(
+    {
+        "clusters": st.sampled_from([5, 12, 17, 48]),
+        "size": st.sampled_from([2, 4, [1, 3, 5], {"uniform": [2, 6]}]),
+        "x": st.sampled_from([DOSE, {"uniform": [-1, 1]}, {"bernoulli": 0.5}]),
+    }
+)
+LOSSES = st.sampled_from([{}, {"dropout": LEAVING}, {"missed": GAPS}])
+WEIGHTS = st.sampled_from(
+    [
+        ({"dropout": LEAVING}, {"dropout": "previous"}),
+        ({"dropout": LEAVING}, {"dropout": "previous + x", "weights": "cluster"}),
+        ({"dropout": LEAVING}, {"dropout": "true"}),
+    ]
+)
+
+
+def two_ways(own, replicates=24):
+    """One estimator's block by each path, and whether a kernel solved its own equations."""
+    blocks, used = [], []
+    for fused in (True, False):
+        with (
+            mock.patch.object(working, "FEW_RECORDS", 10**6),
+            mock.patch.object(working, "MOST_PARAMETERS", 40 * fused),
+        ):
+            try:
+                scenario = Scenario(specifications(own)[0])
+            except geesim.InputError:
+                assume(False)
+            with mock.patch.object(Fused, "at", autospec=True, side_effect=Fused.at) as spy:
+                blocks += scenario.simulate(["A"], 0, replicates)
+        used.append(spy.called)
+    assert not used[1]
+    return *blocks, used[0]
+
+
+def require_equal(fused, plain):
+    """Rounding decides the fate of a few fits that are on the very edge, such as those that wander for 200 steps."""
+    assert (fused.status != plain.status).any(axis=1).sum() <= 1
+    both = ((fused.status == 0) & (plain.status == 0)).all(axis=1)
+    for name in ("estimate", "se"):
+        np.testing.assert_allclose(getattr(fused, name)[both], getattr(plain, name)[both], rtol=2e-5, atol=1e-6)
+
+
+def check(options, design, **changes):
+    covariates = {"arm": ARM, "x": design["x"]}
+    usual = {"generator": "copula", "mean": "arm + x", "coefficients": {"Intercept": -1.0, "arm": 0.4, "x": 0.3}}
+    own = study(
+        {"A": options}, None, clusters=design["clusters"], size=design["size"], covariates=covariates, **usual | changes
+    )
+    fused, plain, used = two_ways(own)
+    assert used or design["x"] != DOSE
+    require_equal(fused, plain)
+
+
+STRUCTURES = st.sampled_from(["independence", "exchangeable", "ar1", "m-dependent", "unstructured"])
+
+
+@settings(max_examples=60)
+@given(DESIGNS, st.sampled_from(OUTCOMES), LOSSES, STRUCTURES)
+def test_gee(design, outcome, loss, structure):
+    check({"method": "gee", "working": structure, "covariance": ["robust", "model", "bc2"]}, design, **outcome, **loss)
+
+
+@given(DESIGNS, st.sampled_from([*OUTCOMES[:2], *OUTCOMES[5:7], ORDINAL]), WEIGHTS, STRUCTURES)
+def test_weighted_gee(design, outcome, weights, structure):
+    options = {"method": "wgee", "working": structure, "covariance": ["robust", "bc1"], **weights[1]}
+    check(options, design, **outcome, **weights[0])
+
+
+@settings(max_examples=30)
+@given(DESIGNS, LOSSES, STRUCTURES, st.sampled_from([{}, {"form": "printed"}, {"rescale": True}, {"rescale": False}]))
+def test_ordinal_gee(design, loss, structure, form):
+    options = {"method": "gee", "working": structure, "covariance": ["robust", "bc3"], **form}
+    check(options, design, **ORDINAL, **loss, link="probit" if loss else "logit")
+
+
+PAIR_METHODS = [
+    {"method": "alr", "covariance": ["robust", "bc2", "heagerty-zeger"]},
+    {"method": "alr", "association": "lag(visit) + arm"},
+    {"method": "alr", "scale": "correlation"},
+    {"method": "orth"},
+    {"method": "orth", "lambda": 0.1, "association": "lag(x)"},
+    {"method": "prentice", "working": "ar1", "covariance": ["robust", "bc1"]},
+    {"method": "prentice", "scale": "fisher-z", "pair_variance": "reduced"},
+    {"method": "prentice", "scale": "log", "cross_block": False},
+    {"method": "lipsitz"},
+]
+
+
+@settings(max_examples=50)
+@given(
+    DESIGNS,
+    st.sampled_from(PAIR_METHODS),
+    st.sampled_from(OUTCOMES[:2]),
+    WEIGHTS | LOSSES.map(lambda own: (own, {})),
+    st.booleans(),
+)
+def test_pair_methods(design, options, outcome, weights, both):
+    weighted = {"weighted": "mean"} if weights[1] and not both else {}
+    check(options | weights[1] | weighted, design, **outcome, **weights[0])
+
+
+@pytest.mark.parametrize(
+    ("options", "loss"),
+    [
+        ({"method": "gee", "working": "fixed", "matrix": (0.3 + 0.7 * np.eye(4)).tolist()}, {"missed": GAPS}),
+        ({"method": "gee", "family": "poisson", "link": "log", "working": "ar1", "df": "satterthwaite"}, {}),
+        ({"method": "gee", "cluster_weights": "inverse-size"}, {"dropout": AT_RANDOM}),
+        ({"method": "gee", "working": "exchangeable", "covariance": ["pan", "mbn"]}, {}),
+        ({"method": "gee", "working": ["independence", "ar1"], "choose": "qic"}, {}),
+        ({"method": "wgee", "working": "exchangeable", "missed": "arm"}, {"missed": GAPS}),
+        ({"method": "wgee", "working": "ar1", "dropout": "previous", "current": 0.5}, {"dropout": AT_RANDOM}),
+        ({"method": "dr-gee", "working": "exchangeable", "dropout": "previous"}, {"dropout": AT_RANDOM}),
+        ({"method": "mi-gee", "working": "exchangeable", "imputations": 3}, {"dropout": AT_RANDOM}),
+        ({"method": "transition"}, {"missed": GAPS}),
+    ],
+)
+def test_what_builds_on_gee(options, loss):
+    check(options, {"clusters": 40, "size": 4, "x": DOSE}, **loss)
+
+
+@pytest.mark.parametrize("sizes", [[3, 4], [{"uniform": [1, 3]}, {"uniform": [2, 4]}], [2, {"uniform": [1, 3]}, 3]])
+@pytest.mark.parametrize("clusters", [6, 20])
+def test_nested_units(sizes, clusters):
+    units = [{"name": name, "size": size} for name, size in zip(("ward", "room", "bed"), sizes, strict=False)]
+    own = study(
+        {"A": {"method": "gee", "working": "nested", "covariance": ["robust", "bc2"]}},
+        generator="random-intercept",
+        correlation=None,
+        random={"cluster": 0.6, "ward": 0.6},
+        mean="arm + x",
+        coefficients={"Intercept": -0.5, "arm": 0.4, "x": 0.3},
+        missed={"model": "1", "coefficients": {"Intercept": -2.0}},
+    )
+    fused, plain, used = two_ways(
+        own.replace(design={"clusters": clusters, "units": units, "covariates": {"arm": ARM, "x": DOSE}}), 60
+    )
+    assert used and (fused.status == 0).any()
+    require_equal(fused, plain)
+
+
+def test_the_comparison_meets_failures_of_every_common_kind():
+    reasons = set()
+    for options in ({"method": "gee", "working": "unstructured"}, {"method": "alr"}, {"method": "prentice"}):
+        own = study(
+            {"A": options},
+            clusters=6,
+            size=3,
+            covariates={"arm": ARM, "x": DOSE},
+            mean="arm + x",
+            dropout=AT_RANDOM,
+            coefficients={"Intercept": -0.6, "arm": 0.4, "x": 0.1},
+        )
+        fused, plain, _ = two_ways(own, 200)
+        assert (fused.status == plain.status).mean() >= 0.98
+        reasons |= {Status(status).label for status in fused.status[fused.status == plain.status]}
+    assert reasons >= {"diverged", "not-positive-definite", "too-few-pairs", "out-of-range", "infinite-odds-ratio"}
+
+
+def test_a_subclass_with_other_equations_is_not_fused(monkeypatch):
+    class Flat(ALR):
+        def variance(self, tables):
+            return np.ones_like(tables.v)
+
+    monkeypatch.setitem(METHODS, "alr", Flat)
+    assert not two_ways(study({"A": {"method": "alr"}}, size=3))[2]
