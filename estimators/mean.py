@@ -141,6 +141,14 @@ class MeanModel:
             X = X @ self.formula.conditioning
         return X[..., self.ordinal :], offset
 
+    def blocks(self, covariates: Covariates) -> tuple[list[Array], Array | None]:
+        """The same design, as `Formula.blocks` has it."""
+        if self.formula.conditioning is not None:
+            X, offset = self.design(covariates)
+            return [X], offset
+        (first, *rest), offset = self.formula.blocks(covariates)
+        return [block for block in (first[..., self.ordinal :], *rest) if block.shape[-1]], offset
+
     def indicators(self, y: Array) -> Array:
         """(R, N, n, L), with zeros for a missing outcome."""
         if not self.ordinal:

@@ -3,14 +3,16 @@
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import expit
 
-from geesim.core.arrays import Array
+from geesim.core.arrays import Array, expand
 from geesim.core.batch import Layout, Panel
+from geesim.core.compiled import Out, bare_kernel
 from geesim.core.errors import InputError
-from geesim.core.families import FAMILIES
+from geesim.core.families import FAMILIES, LINKS
 from geesim.core.formulas import variables
 from geesim.core.history import from_visit, learn_with_outcomes
 from geesim.generators.settings import Mechanism
@@ -71,14 +73,24 @@ class Hazard:
         logs = np.cumsum(np.log(stay.clip(1e-300)), axis=2)
         return np.exp(logs - np.take_along_axis(logs, self._starts(complete), axis=2))
 
-    def draw(self, rng: np.random.Generator, stay: Array, complete: Panel) -> Array:
-        """Which visits it leaves observed. One random number decides when a whole series ends."""
-        if self.monotone and not self.units:
-            return rng.random((*stay.shape[:2], 1)) < self.seen(stay, complete)
-        uniform = rng.random(stay.shape)
-        if self.monotone:
-            uniform = np.take_along_axis(uniform, self._starts(complete), axis=2)
-        return uniform < self.seen(stay, complete)
+    def draw(self, rng: np.random.Generator, complete: Panel) -> tuple[Array, Array]:
+        """`stay`, and which visits this leaves observed. One random number decides when a whole series ends."""
+        if self.units:
+            stay, uniform = self.stay(complete), rng.random(complete.y.shape)
+            uniform = np.take_along_axis(uniform, self._starts(complete), axis=2) if self.monotone else uniform
+            return stay, uniform < self.seen(stay, complete)
+        (R, N, n), first = complete.y.shape, int(not self.first)
+        logit = self.formula.quick_predictor(self._at_risk(complete, np.s_[..., first:]), self.coefficients)
+        stay, seen = np.empty((R, N, n)), np.empty((R, N, n), bool)
+        chances = expand(LINKS["logit"].inverse(-logit)[0], (R, N, n - first)).reshape(R * N, -1)
+        _attend(
+            stay.reshape(-1, n),
+            seen.reshape(-1, n),
+            chances,
+            rng.random((R * N, 1 if self.monotone else n)),
+            self.monotone,
+        )
+        return stay, seen
 
     def _starts(self, complete: Panel) -> Array:
         """(R, N, n): the place of the first member of each one's series, which is a person's or the cluster's."""
@@ -89,24 +101,31 @@ class Hazard:
     def _logit(self, complete: Panel) -> Array:
         """(R, N, n), of an absence. It is minus infinity where there can be none."""
         logit, at_risk = np.full(complete.y.shape, -np.inf), np.s_[..., int(not self.first) :]
-        outcomes = {"previous": np.roll(complete.y, 1, axis=2), "current": complete.y}
         if self.units:
             visit = _of_members(complete, "visit")
             later = self.first | (visit != np.take_along_axis(visit, self._starts(complete), axis=2))
             # Those who leave together, as a cluster's members do, are decided by the first of them.
             deciding = (visit != np.roll(visit, 1, axis=2)) | (not self.monotone)
             at_risk = later & deciding & complete.by_record(complete.planned)
+        found = self.formula.predictor(self._at_risk(complete, at_risk), self.coefficients)
+        logit[at_risk] = found.ravel() if self.units else found
+        return logit
+
+    def _at_risk(self, complete: Panel, at_risk: Any) -> dict[str, Array]:
+        """The model's variables at the places that can be absent."""
 
         def at(name: str) -> Array:
-            if name in outcomes:
-                return self.family.typed(outcomes[name][at_risk])
+            if name == "previous":
+                return self.family.typed(
+                    np.roll(complete.y, 1, axis=2)[at_risk] if self.units else complete.y[..., :-1]
+                )
+            if name == "current":
+                return self.family.typed(complete.y[at_risk])
             if self.units:
                 return _of_members(complete, name)[at_risk]
             return complete.by_record(from_visit(complete.covariates[name], int(not self.first)))
 
-        found = self.formula.predictor({name: at(name) for name in self.formula.variables}, self.coefficients)
-        logit[at_risk] = found.ravel() if self.units else found
-        return logit
+        return {name: at(name) for name in self.formula.variables}
 
     def _shares(self, population: Panel, *, at_end: bool) -> Callable[[float], float]:
         """The share that is missing, as a function of the intercept."""
@@ -125,6 +144,18 @@ class Hazard:
             return 1 - float((self.seen(expit(-logit - intercept), population) * weights).sum() / weights.sum())
 
         return share
+
+
+@bare_kernel
+def _attend(stay: Out[Array], seen: Out[Array], chances: Array, uniform: Array, monotone: bool) -> None:
+    """`chances` are those of the last visits. At any before them nobody is absent."""
+    first = stay.shape[1] - chances.shape[1]
+    for i in range(len(stay)):
+        chance = 1.0
+        for t in range(stay.shape[1]):
+            stay[i, t] = chances[i, t - first] if t >= first else 1.0
+            chance = chance * stay[i, t] if monotone else stay[i, t]
+            seen[i, t] = uniform[i, 0 if monotone else t] < chance
 
 
 def _of_members(panel: Panel, name: str) -> Array:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from geesim.core.arrays import Array, squeeze_constant
+from geesim.core.arrays import Array, expand, squeeze_constant
 from geesim.core.batch import Layout
 from geesim.core.classes import Runs, at_members
 from geesim.core.errors import InputError, choose, located
@@ -77,14 +77,18 @@ class Outcome:
 
     def predictor(self, rows: Rows) -> Array:
         """(R, G, n, L), on the scale of the link."""
-        return np.broadcast_to(self.mean.predictor(rows.covariates, self.beta), rows.shape)[..., None] + self.cuts
+        linear = self.mean.predictor if self.design.patterns else self.mean.quick_predictor
+        eta = expand(linear(rows.covariates, self.beta), rows.shape)[..., None]
+        return eta + self.cuts if self.settings.cutpoints else np.ascontiguousarray(eta)
 
     def law(self, rows: Rows, value: float | None = None, *, in_runs: bool = True) -> Law:
         """The law for `rows`, whose replicates are laid end to end. `value` is as for `Association.at`."""
         rows, settings = _end_to_end(rows), self.settings
         means = self.link.inverse(self.predictor(rows)[0])[0]
-        improper = ~((means > self.family.bounds[0]) & (means < self.family.bounds[1]))
-        means = np.where(improper, 0.5, means) if improper.any() else means
+        improper, (low, high) = np.zeros(1, bool), self.family.bounds
+        if not (self.link.name == "logit" or low < means.min() <= means.max() < high):
+            improper = ~((means > low) & (means < high))
+            means = np.where(improper, 0.5, means)
         variances = (
             None if self.family.categorical else Margin(self.family.name, settings.dispersion or 0.0).variance(means)
         )

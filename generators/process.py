@@ -352,9 +352,10 @@ class Process:
         drawn = {"infeasible": infeasible}
         planned = present = complete.by_record(complete.planned)
         if self.dropout:
-            present = planned & self.dropout.draw(rng, stay := self.dropout.stay(complete), complete)
+            stay, stayed = self.dropout.draw(rng, complete)
+            present = stayed if planned.all() else planned & stayed
             drawn |= {} if whole else {"stay": stay}
-        seen = present & self.missed.draw(rng, self.missed.stay(complete), complete) if self.missed else present
+        seen = present & self.missed.draw(rng, complete)[1] if self.missed else present
         if self.counted:
             assert complete.pattern is not None
             leaves = np.where((present != planned).any(axis=2), present.sum(axis=2), -1) if self.records.hides else -1

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.core.arrays import Array, distinct, expand, gather
+from geesim.core.arrays import Array, distinct, expand, gather, side_by_side
 from geesim.core.batch import Covariates, Panel
 from geesim.core.classes import at_members, classify
 from geesim.estimators.collapsed.grouping import Grouping
@@ -32,7 +32,8 @@ class Clusters:
 
     Attributes
     ----------
-    covariates, X, offset : (R, G, C), (R, G, C, p) and (R, G, C), for one member of each class.
+    covariates, offset : (R, G, C), for one member of each class.
+    blocks : the columns of its design `X` (R, G, C, p), as `Formula.blocks` has them.
     members : (R, G, C), the members of each class that the working covariance spans.
     totals : (R, N, C, L), each record's sums of indicators.
     counts : (R, N), the clusters behind each record.
@@ -44,7 +45,7 @@ class Clusters:
     """
 
     covariates: dict[str, Array]
-    X: Array
+    blocks: Sequence[Array]
     offset: Array | None
     members: Array
     grouping: Grouping
@@ -56,6 +57,12 @@ class Clusters:
     classes: Array
     squares: Array | None = None
     pairs: PairKinds | None = None
+
+    @cached_property
+    def X(self) -> Array:
+        return side_by_side(
+            self.blocks, (max(map(len, self.blocks), default=1), self.grouping.size, self.members.shape[2])
+        )
 
     @cached_property
     def has_classes(self) -> bool:
@@ -151,7 +158,7 @@ def _packed(masks: Array) -> Array:
 def collapse(
     panel: Panel,
     patterns: Patterns,
-    design: Callable[[Covariates], tuple[Array, Array | None]],
+    design: Callable[[Covariates], tuple[list[Array], Array | None]],
     indicators: Array,
     *,
     classes: bool,
@@ -171,9 +178,7 @@ def collapse(
             means = totals[..., 0] / np.maximum(grouping.spread(members), 1)
             deviations = np.nan_to_num(panel.y - np.take_along_axis(means, own, axis=2))[..., None]
             squares = _by_class(deviations**2, own, representative.shape[2])[..., 0]
-    X, offset = design(covariates)
-    shape = (grouping.size, members.shape[2])
-    X = np.ascontiguousarray(expand(X, (len(X), *shape, X.shape[3])))
+    blocks, offset = design(covariates)
     ones = np.ones((1, 1))
     counts = ones if grouping.index is None and (panel.counts == 1).all() else panel.counts
     seen = members if counts is ones else members * grouping.total(ones, counts)[..., None]
@@ -181,7 +186,7 @@ def collapse(
         members = members * occurs  # a pattern that a replicate does not hold must not make its fit fail
     events = grouping.total(totals, counts)
     return Clusters(
-        covariates, X, offset, members, grouping, totals, panel.counts, None, seen, events, of_member, squares
+        covariates, blocks, offset, members, grouping, totals, panel.counts, None, seen, events, of_member, squares
     )
 
 

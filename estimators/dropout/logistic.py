@@ -4,13 +4,18 @@ These models are used only for their fitted probabilities. So an aliased column 
 nobody with some history leaves, is no failure: the probabilities converge even though the coefficients do not.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from geesim.core import linalg
-from geesim.core.arrays import Array, expand, select, transpose
+from geesim.core.arrays import Array, expand, transpose
+from geesim.core.compiled import Out, bare_kernel
 from geesim.core.families import LINKS
+from geesim.core.lanes import WIDTH, clip, empty, lanes, largest, lay_design, magnitude, padded, total, where
+from geesim.core.lanes.functions import LOGIT, inverse_link
+from geesim.core.linalg import eliminate
 from geesim.estimators.equations.terms import normal_equations
 
 
@@ -45,8 +50,8 @@ def conditioned(X: Array, used: Array) -> tuple[Array, Array]:
     used = np.asarray(used.any(axis=0, keepdims=True)) if len(X) == 1 else used
     k, rows = X.shape[2], X if used.all() else X * used[..., None]
     gram, basis = transpose(rows) @ rows, np.tile(np.eye(k), (len(X), 1, 1))
-    empty = np.eye(k) * (gram == 0)
-    if linalg.positive_definite(gram + empty, linalg.NEARLY_COLLINEAR).all():
+    unused = np.eye(k) * (gram == 0)
+    if linalg.positive_definite(gram + unused, linalg.NEARLY_COLLINEAR).all():
         return X, basis
     X, rows = X.astype(float), rows.astype(float)
     for j in range(1, k):
@@ -74,29 +79,80 @@ def logistic(
     Newton's method overshoots only where a step raises some cell's variance. If it brings a logit nearer to zero by
     d > 1, it is cut by log(1 + d) / d, which is enough for the likelihood to rise (Bach 2010).
     """
-    R, k = max(len(events), len(trials), len(X)), X.shape[2]
-    beta, information = np.zeros((R, k)) if start is None else start.copy(), np.zeros((R, k, k))
-    eta = linalg.predict(X, beta) + (0.0 if offset is None else offset)
-    active, now, size = np.arange(R), eta, expand(trials.sum(axis=1), (R,))
-    for _ in range(200):
-        mu, variance = LINKS["logit"].inverse(now)
-        mu *= trials
-        variance *= trials
-        score, curvature = least_squares_sums(X, variance, np.subtract(events, mu, out=mu))
-        step = linalg.solve(curvature, score[..., None], 1e-10)[0][..., 0]
-        change = linalg.predict(X, step)
-        if max(change.max(), -change.min()) > 1:
-            nearer = np.minimum(-np.sign(now) * change, np.abs(now)).max(axis=1, where=trials != 0, initial=0)
-            cut = np.where(nearer > 1, np.log1p(nearer) / nearer.clip(1), 1.0)[:, None]
-            step, change = cut * step, cut * change
-        now = now + change
-        beta[active] += step
-        going = np.einsum("rj,rj->r", step, score) > tolerance * size[active]
-        if not going.all():
-            eta[active[~going]], information[active[~going]] = now[~going], curvature[~going]
-            if not (active := active[going]).size:
+    M, R = X.shape[1], max(len(events), len(trials), len(X))
+    laid = lay_design([X[:, :, None]], np.arange(M)[None], 1)
+    known = np.zeros((1, 1)) if offset is None else offset
+    found = on_strips(*laid, *(padded(own, M) for own in (events, trials, known)), tolerance, start, R)
+    return replace(found, eta=found.eta.reshape(R, -1)[:, :M])
+
+
+def on_strips(
+    X: Array, place: Array, events: Array, trials: Array, offset: Array, tolerance: float, start: Array | None, R: int
+) -> Logistic:
+    """The same, for the X and `place` of `lay_design`, and arrays (R, strips, 16) such as the eta it returns."""
+    k, rows = place.shape[1], trials.shape[1]
+    beta = np.zeros((R, k)) if start is None else np.array(expand(start, (R, k)), float)
+    found = Logistic(beta, empty(R, rows), np.empty((R, k, k)), np.zeros(R, bool))
+    room = empty(3, rows), np.empty((k, k)), np.empty((3, k, 1))
+    given = X.reshape(-1, WIDTH), place * X.shape[1], events, trials, offset, float(tolerance)
+    _newton(found.coefficients, found.eta, found.information, found.converged, *room, *given)
+    return found
+
+
+@bare_kernel
+def _newton(
+    coefficients: Out[Array],
+    predictors: Out[Array],
+    information: Out[Array],
+    converged: Out[Array],
+    room: Out[Array],
+    system: Out[Array],
+    vectors: Out[Array],
+    design: Array,
+    places: Array,
+    all_events: Array,
+    all_trials: Array,
+    offsets: Array,
+    tolerance: float,
+) -> None:
+    X, variance, residual, change = lanes(design), lanes(room)[0], lanes(room)[1], lanes(room)[2]
+    step, score, k, rows = vectors[0], vectors[1], len(system), room.shape[1]
+    for r in range(len(coefficients)):
+        beta, eta, place = coefficients[r], lanes(predictors)[r], places[r % len(places)]
+        events, trials = lanes(all_events)[r % len(all_events)], lanes(all_trials)[r % len(all_trials)]
+        size = 0.0
+        for i in range(rows):
+            eta[i], size = lanes(offsets)[r % len(offsets), i % offsets.shape[1]], size + trials[i]
+            for j in range(k):
+                eta[i] += X[place[j] + i] * beta[j]
+        for _ in range(200):
+            for i in range(rows):
+                mu, slope = inverse_link(LOGIT, eta[i])
+                variance[i], residual[i] = trials[i] * slope, events[i] - trials[i] * mu
+            for j in range(k):
+                added, own = 0.0, X[place[j] :]
+                for i in range(rows):
+                    added, change[i] = added + own[i] * residual[i], where(trials[i], own[i] * variance[i], 0.0)
+                step[j, 0] = score[j, 0] = total(added)
+                for h in range(j + 1):
+                    added, other = 0.0, X[place[h] :]
+                    for i in range(rows):
+                        added += change[i] * other[i]
+                    system[j, h] = system[h, j] = information[r, j, h] = information[r, h, j] = total(added)
+            eliminate(system, step, vectors[2, :, 0], 1e-10)
+            nearer = 0.0
+            for i in range(rows):
+                moved = 0.0
+                for j in range(k):
+                    moved += X[place[j] + i] * step[j, 0]
+                inwards = clip(where(eta[i] > 0, -moved, moved), 0.0, magnitude(eta[i]))
+                change[i], nearer = moved, where((inwards > nearer) * trials[i], inwards, nearer)
+            most = largest(nearer)
+            cut, gain = math.log1p(most) / most if most > 1 else 1.0, 0.0
+            for i in range(rows):
+                eta[i] += cut * change[i]
+            for j in range(k):
+                beta[j], gain = beta[j] + cut * step[j, 0], gain + cut * step[j, 0] * score[j, 0]
+            if not gain > tolerance * total(size):
+                converged[r] = True
                 break
-            now, X, events, trials = select((now, X, events, trials), going)
-    converged = np.ones(R, bool)
-    converged[active] = False
-    return Logistic(beta, eta, information, converged)

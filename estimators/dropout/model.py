@@ -4,6 +4,7 @@ lambda_t is the probability of staying at visit t for those seen at the one befo
 here as in the dissertation; users state and see the logit of leaving, which has the opposite sign.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -23,6 +24,7 @@ from geesim.estimators.dropout.logistic import Logistic, conditioned, logistic
 from geesim.estimators.dropout.nonignorable import offset_fit
 from geesim.estimators.dropout.risk_sets import RiskSet, along_visits, kinds, places, risk_sets
 from geesim.estimators.equations.sandwich import Contributions, outer_sum
+from geesim.estimators.fused.dropout import Staying, fit_staying
 
 LARGEST_SATURATED = 2048
 
@@ -73,13 +75,17 @@ class DropoutFit:
         designs = [_unless_certain(X, stay) for X, stay in zip(self.designs, self.cell_stay, strict=True)]
         return along_visits(self.sets, designs, ~np.isnan(self.panel.y) - self.stay)
 
+    def with_cells(self) -> "DropoutFit":
+        """The fit with its `sets`, `cell_stay` and `designs`."""
+        return self
+
     def allow_for_estimation(self, u: Array, contributions: Contributions) -> Array:
         """The records' estimating functions u (R, N, p), changed so that their sandwich allows for fitted weights."""
-        if not self.designs:
+        if self.regression is None and not self.designs:
             return u
         counts = self.panel.counts
         if self.influence is None:  # the residual from regressing u on the dropout scores, as in (2.10)
-            weighted = transpose(self.scores * counts[..., None])
+            weighted = transpose(self.scores if (counts == 1).all() else self.scores * counts[..., None])
             return u - self.scores @ linalg.solve(weighted @ self.scores, weighted @ u, 1e-10)[0]
         # The fit is no maximum likelihood, so the derivative of u in the coefficients is taken directly.
         (term,) = contributions.terms
@@ -108,6 +114,28 @@ class DropoutFit:
     def modelled_rows(self) -> Array:
         """The rows of the design that the first replicate's model was fitted to."""
         return np.concatenate([X[0, risk.trials[0] != 0] for risk, X in zip(self.sets, self.designs, strict=True)])
+
+
+@dataclass(frozen=True, kw_only=True)
+class _FusedFit(DropoutFit):
+    """What a kernel has `found`. The fit `by_cells` is made only for an estimator that reads those."""
+
+    found: Staying
+    by_cells: Callable[[], DropoutFit]
+
+    @cached_property
+    def observation_weights(self) -> Array:
+        return self.found.weights
+
+    @cached_property
+    def scores(self) -> Array:
+        return self.found.scores
+
+    def with_cells(self) -> DropoutFit:
+        return self.by_cells()
+
+    def through_weights(self, by_visit: Array) -> Array:
+        return self.by_cells().through_weights(by_visit)
 
 
 def _unless_certain(X: Array, stay: Array) -> Array:
@@ -168,10 +196,12 @@ class DropoutModel:
             )
 
     def risk_sets(self, batch: Batch) -> list[RiskSet]:
+        return batch.once(risk_sets, self.variables, self._merges(batch))
+
+    def _merges(self, batch: Batch) -> bool:
         (panel,) = batch.panels
         shared = len(panel.y) == 1 and all(len(values) == 1 for values in panel.covariates.values())
-        merge = self.merge or (shared and FAMILIES[self.layout.family].categorical)
-        return batch.once(risk_sets, self.variables, merge)
+        return self.merge or (shared and FAMILIES[self.layout.family].categorical)
 
     def fit(self, batch: Batch) -> DropoutFit:
         return batch.once(self._fit)
@@ -181,17 +211,39 @@ class DropoutModel:
         sound = np.zeros(batch.replicates, int)
         if self.text == "true":
             return DropoutFit(panel, np.ones_like(panel.y) if panel.stay is None else panel.stay, sound)
-        sets = self.risk_sets(batch)
         if self.formula is None:
             # Shares, since a logistic fit would separate. A cell that nobody survives passes no weight on.
+            sets = self.risk_sets(batch)
             shares = [ratio(risk.stayed, risk.trials, 1.0) for risk in sets]
             edges = np.cumsum([risk.cells.size for risk in sets])
             designs = np.split(np.eye(edges[-1])[None], edges[:-1], axis=1)
             return DropoutFit(panel, _by_record(sets, shares), sound, sets, shares, designs)
-        later = {name: from_visit(values, 1) for name, values in panel.covariates.items()}
-        later = as_learnt(self.formula, later, panel.planned[..., 1:])
-        covariates = {name: panel.by_record(values) for name, values in later.items()}
-        X, _ = self.formula.design(covariates | {"previous": as_covariate(panel.y[..., :-1], self.layout)})
+        if not self._is_fused(batch):
+            return self._by_cells(batch)
+        found = fit_staying(panel, self.formula.blocks(self._covariates(panel))[0], tolerance(batch), batch.replicates)
+        cells = functools.cache(functools.partial(self._by_cells, Batch(batch.panels, batch.replicates)))
+        status = flag(~found.regression.converged, Status.DROPOUT_MODEL_FAILED)
+        return _FusedFit(panel, found.stay, status, regression=found.regression, found=found, by_cells=cells)
+
+    def _is_fused(self, batch: Batch) -> bool:
+        """In a study, unless its records are merged into cells, or its columns are nearly collinear."""
+        assert self.formula is not None
+        plain = not (self.current or self._merges(batch)) and self.formula.conditioning is None
+        return plain and self.layout.records is not None
+
+    def _covariates(self, panel: Panel) -> dict[str, Array]:
+        """By record, for the visits after the first."""
+        assert self.formula is not None
+        later = {name: from_visit(panel.covariates[name], 1) for name in self.formula.variables if name != "previous"}
+        covariates = {
+            name: panel.by_record(x) for name, x in as_learnt(self.formula, later, panel.planned[..., 1:]).items()
+        }
+        return covariates | {"previous": as_covariate(panel.y[..., :-1], self.layout)}
+
+    def _by_cells(self, batch: Batch) -> DropoutFit:
+        assert self.formula is not None
+        (panel,), sets = batch.panels, self.risk_sets(batch)
+        X, _ = self.formula.design(self._covariates(panel))
         designs = [risk.of_cells(X[:, :, (risk.t - 1) % X.shape[2]]) for risk in sets]
         X, basis = conditioned(join(designs, axis=1), join([risk.trials != 0 for risk in sets], axis=1))
         designs = np.split(X, np.cumsum([risk.cells.size for risk in sets])[:-1], axis=1)

@@ -1,4 +1,4 @@
-"""GEE whose working matrix is factorised for each cluster: any structure over visits, and an ordinal outcome's blocks."""
+"""GEE whose working matrix is factorised for each cluster: any structure over visits, and an ordinal outcome's."""
 
 import math
 from typing import NamedTuple
@@ -75,7 +75,7 @@ def _evaluate(
     r: int, theta: Array, model: Out[Blocks], mean: Mean, data: Laid, work: Out[Work], found: Out[Found]
 ) -> int:
     status = fill_margins(r, theta, mean, data, work)
-    X, members = lanes(data.X)[r % len(data.X)], lanes(data.members)[r % len(data.members)]
+    members = lanes(data.members)[r % len(data.members)]
     weights, counts = lanes(data.weights)[r % len(data.weights)], lanes(data.counts)[r % len(data.counts)]
     columns, precision, V, margins = lanes(work.columns), lanes(work.precision), lanes(work.matrix), lanes(work.margins)
     (S, C, L, _), p, rescaled, bad = margins.shape, len(theta), model.rescaled[r], 0.0
@@ -84,7 +84,7 @@ def _evaluate(
         sound = _fill_between(r, model, data, work, found.alpha[r])
         status = status or failure or (0 if sound else _INDEFINITE)
     for s in range(S):
-        fill_columns(X[s], margins[s], columns)
+        fill_columns(r, s, data, work)
         if L > 1:
             standardise(margins[s], columns, p + 1, model.independent, rescaled, model.small[_ROOT])
         left = weigh(columns, p, weights[s], L)
@@ -108,7 +108,12 @@ def _evaluate(
 def _estimate(r: int, model: Out[Blocks], mean: Mean, data: Laid, work: Work, found: Out[Found]) -> int:
     """The dispersion and alpha, as in `working.moments` and `Structure.estimate`. Returns a status."""
     members, weights = lanes(data.members)[r % len(data.members)], lanes(data.weights)[r % len(data.weights)]
-    counts, e, alpha, p = lanes(data.counts)[r % len(data.counts)], lanes(work.margins), found.alpha[r], data.X.shape[3]
+    counts, e, alpha, p = (
+        lanes(data.counts)[r % len(data.counts)],
+        lanes(work.margins),
+        found.alpha[r],
+        data.place.shape[1],
+    )
     (S, C, L, _), by_visit = e.shape, weights.shape[1] > 1
     squares = observations = clusters = every_pair = 0.0
     for s in range(S):

@@ -55,15 +55,15 @@ def _evaluate(
     if not model.held and (model.levels or len(found.scores)):
         failure = _estimate(r, model, data, work, found)
         status = status or failure
-    X, members = lanes(data.X)[r % len(data.X)], lanes(data.members)[r % len(data.members)]
+    members = lanes(data.members)[r % len(data.members)]
     weights, counts = lanes(data.weights)[r % len(data.weights)], lanes(data.counts)[r % len(data.counts)]
     columns, precision, recursion = lanes(work.columns), lanes(work.precision), lanes(work.spare)
-    (S, C, p), same, bad = X.shape, lanes(model.same)[r % len(model.same)], 0.0
+    (S, C), p, same, bad = members.shape, len(theta), lanes(model.same)[r % len(model.same)], 0.0
     innermost = _known(found.alpha[r, model.levels - 1, 0, 0]) if model.levels else 0.0
     if not (innermost < 1 - 1e-10 and (innermost > -1 or not model.serial)):
         return status or _INDEFINITE
     for s in range(S):
-        fill_columns(X[s], lanes(work.margins)[s], columns)
+        fill_columns(r, s, data, work)
         for c in range(C):  # a class stands as its mean
             precision[c] = members[s, c] * (1 / (1 - innermost))
             if len(data.scatter):
@@ -99,7 +99,7 @@ def _estimate(r: int, model: Out[ClosedForm], data: Laid, work: Work, found: Out
     """The dispersion and the correlations, as in `working.moments` and `Structure.estimate`. Returns a status."""
     members, weights = lanes(data.members)[r % len(data.members)], lanes(data.weights)[r % len(data.weights)]
     counts, margins, scatter = lanes(data.counts)[r % len(data.counts)], lanes(work.margins), lanes(data.scatter)
-    same, alpha, p = lanes(model.same)[r % len(model.same)], found.alpha[r], data.X.shape[3]
+    same, alpha, p = lanes(model.same)[r % len(model.same)], found.alpha[r], data.place.shape[1]
     by_visit, memory, own_scatter = weights.shape[1] > 1, 1.0 - model.serial, r % max(len(scatter), 1)
     squares = observations = later = 0.0
     for level in range(max(model.levels, 1)):

@@ -35,12 +35,14 @@ class Mean(NamedTuple):
 
 
 class Laid(NamedTuple):
-    """`Clusters` by record: X (R, S, C, p), `totals` (R, S, C, L), `counts` (R, S), and the rest (R, S, C).
+    """`Clusters` by record: `totals` (R, S, C, L), `counts` (R, S), and the rest (R, S, C).
 
-    `weights` may have one column for the whole cluster. `offset` and `scatter` are empty if there are none.
+    X and `place` are as `lanes.lay_design` gives them. `weights` may have one column for the whole cluster. `offset`
+    and `scatter` are empty if there are none.
     """
 
     X: Array
+    place: Array
     offset: Array
     members: Array
     totals: Array
@@ -50,42 +52,39 @@ class Laid(NamedTuple):
 
     @classmethod
     def of(cls, clusters: Clusters, batch: Batch) -> "Laid":
-        patterns = clusters.grouping.positions
-        records, nothing = np.arange(patterns.shape[1])[None], lanes.empty(0, 0, 0)
-
-        def laid(values: Array, index: Array) -> Array:
-            return batch.once(_laid, _Same(id(values), values), _Same(0 if index is records else id(index), index))
-
-        patterns = records if clusters.grouping.index is None else patterns
-        weights = np.ones((1, 1, 1)) if clusters.weights is None else clusters.weights
-        return cls(
-            laid(clusters.X, patterns),
-            nothing if clusters.offset is None else laid(_by_class(clusters.offset, clusters), patterns),
-            laid(_by_class(clusters.members, clusters), patterns),
-            laid(clusters.totals, records),
-            laid(clusters.scatter, records) if clusters.has_classes else nothing,
-            laid(weights, records),
-            lanes.lay(clusters.counts[..., None], records, padding=0.0)[:, :, 0],
-        )
+        """Estimators that share the clusters share this too, whatever their weights."""
+        parts = (clusters.blocks, clusters.members, clusters.totals, clusters.counts)
+        unweighted = batch.once(_unweighted, _Same(tuple(map(id, parts)), clusters))
+        if clusters.weights is None:
+            return unweighted
+        return unweighted._replace(weights=batch.once(_weights, _Same((id(clusters.weights),), clusters)))
 
 
 @dataclass(frozen=True)
 class _Same:
-    """An array as a key of `Batch.once`, so that estimators which share it also share its strips."""
+    """A key of `Batch.once`. It keeps alive the arrays whose identities it is made of."""
 
-    identity: int
-    values: Array = field(compare=False)
-
-
-def _laid(_: Batch, values: _Same, index: _Same) -> Array:
-    own = values.values
-    laid = lanes.lay(own.reshape(*own.shape[:2], -1), index.values)
-    return laid.reshape(*laid.shape[:2], *own.shape[2:], lanes.WIDTH)
+    identities: tuple[int, ...]
+    clusters: Clusters = field(compare=False)
 
 
-def _by_class(values: Array, clusters: Clusters) -> Array:
-    C = clusters.totals.shape[2]
-    return values if values.shape[2] == C else np.repeat(values, C, axis=2)
+def _unweighted(_: Batch, key: _Same) -> Laid:
+    clusters, (R, N, C, L) = key.clusters, key.clusters.totals.shape
+    patterns, records, nothing = clusters.grouping.positions, np.arange(N)[None], lanes.empty(0, 0, 0)
+    return Laid(
+        *lanes.lay_design(clusters.blocks, patterns, C),
+        nothing if clusters.offset is None else lanes.lay(clusters.offset, patterns, C),
+        lanes.lay(clusters.members, patterns),
+        lanes.lay(clusters.totals.reshape(R, N, -1), records).reshape(R, -1, C, L, lanes.WIDTH),
+        lanes.lay(clusters.scatter, records) if clusters.has_classes else nothing,
+        lanes.lay(np.ones((1, 1, 1)), records),
+        lanes.padded(clusters.counts, N),
+    )
+
+
+def _weights(_: Batch, key: _Same) -> Array:
+    assert key.clusters.weights is not None
+    return lanes.lay(key.clusters.weights, np.arange(key.clusters.totals.shape[1])[None])
 
 
 class Work(NamedTuple):

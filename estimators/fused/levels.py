@@ -13,13 +13,14 @@ _OUT_OF_RANGE = int(Status.OUT_OF_RANGE)
 @bare_kernel
 def fill_levels(r: int, theta: Array, mean: Mean, data: Laid, work: Out[Work]) -> int:
     """A level's slope is that of its cumulative probability. Returns a status."""
-    X, offset, out, L = lanes(data.X)[r % len(data.X)], lanes(data.offset), lanes(work.margins), mean.cuts
+    X, place, offset, out = lanes(data.X), data.place[r % len(data.place)], lanes(data.offset), lanes(work.margins)
+    L = mean.cuts
     members, y = lanes(data.members)[r % len(data.members)], lanes(data.totals)[r % len(data.totals)]
-    for s in range(X.shape[0]):
+    for s in range(len(out)):
         for c in range(X.shape[1]):
             eta, below = offset[r % len(offset), s, c] if len(offset) else 0.0, 0.0
-            for j in range(X.shape[2]):
-                eta += X[s, c, j] * theta[L + j]
+            for j in range(len(place)):
+                eta += X[place[j] + s, c] * theta[L + j]
             for a in range(L):
                 cumulative, slope = inverse_link(mean.link, eta + theta[a])
                 mu, below = clip(cumulative - below, 1e-18, 1.0), cumulative
@@ -33,9 +34,15 @@ def fill_levels(r: int, theta: Array, mean: Mean, data: Laid, work: Out[Work]) -
 
 
 @bare_kernel
-def fill_level_columns(X: Array, margins: Array, columns: Out[Array]) -> None:
+def fill_level_columns(r: int, s: int, data: Laid, work: Out[Work]) -> None:
     """D, with the cutpoints first, and then the residuals of one strip, all over the SD."""
-    (C, L, _), p = margins.shape, X.shape[1]
+    X, place, margins, columns = (
+        lanes(data.X),
+        data.place[r % len(data.place)],
+        lanes(work.margins)[s],
+        lanes(work.columns),
+    )
+    (C, L, _), p = margins.shape, len(place)
     for c in range(C):
         for a in range(L):
             i, over_sd = c * L + a, margins[c, a, OVER_SD]
@@ -43,7 +50,7 @@ def fill_level_columns(X: Array, margins: Array, columns: Out[Array]) -> None:
             for j in range(L):
                 columns[j, i] = upper if j == a else -lower if j == a - 1 else 0.0
             for j in range(p):
-                columns[L + j, i] = (upper - lower) * X[c, j]
+                columns[L + j, i] = (upper - lower) * X[place[j] + s, c]
             columns[L + p, i] = margins[c, a, RESIDUAL]
 
 

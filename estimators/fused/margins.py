@@ -13,15 +13,15 @@ _OUT_OF_RANGE = int(Status.OUT_OF_RANGE)
 @bare_kernel
 def fill_margins(r: int, theta: Array, mean: Mean, data: Laid, work: Out[Work]) -> int:
     """For an outcome with one indicator. Returns a status."""
-    X, offset, out = lanes(data.X)[r % len(data.X)], lanes(data.offset), lanes(work.margins)
+    X, place, offset, out = lanes(data.X), data.place[r % len(data.place)], lanes(data.offset), lanes(work.margins)
     members, y = lanes(data.members)[r % len(data.members)], lanes(data.totals)[r % len(data.totals)]
     counts, bad = lanes(data.counts)[r % len(data.counts)], 0.0
     canonical, own = mean.link == LOGIT and mean.quadratic == -1, r % max(len(offset), 1)
-    for s in range(X.shape[0]):
+    for s in range(len(out)):
         for c in range(X.shape[1]):
             eta = offset[own, s, c] if len(offset) else 0.0
-            for j in range(X.shape[2]):
-                eta += X[s, c, j] * theta[j]
+            for j in range(len(place)):
+                eta += X[place[j] + s, c] * theta[j]
             if canonical:  # one exponential and one division then give it all
                 root = exp(0.5 * clip(eta, -34.0, 34.0))
                 q = 1 / (root * (1 + root * root))
@@ -40,14 +40,19 @@ def fill_margins(r: int, theta: Array, mean: Mean, data: Laid, work: Out[Work]) 
 
 
 @bare_kernel
-def fill_columns(X: Array, margins: Array, columns: Out[Array]) -> None:
+def fill_columns(r: int, s: int, data: Laid, work: Out[Work]) -> None:
     """D and then the residuals of one strip, all over the SD."""
-    C, p = X.shape
-    for c in range(C):
+    X, place, margins, columns = (
+        lanes(data.X),
+        data.place[r % len(data.place)],
+        lanes(work.margins)[s],
+        lanes(work.columns),
+    )
+    for c in range(len(margins)):
         scale = margins[c, 0, SLOPE] * margins[c, 0, OVER_SD]
-        for j in range(p):
-            columns[j, c] = scale * X[c, j]
-        columns[p, c] = margins[c, 0, RESIDUAL]
+        for j in range(len(place)):
+            columns[j, c] = scale * X[place[j] + s, c]
+        columns[len(place), c] = margins[c, 0, RESIDUAL]
 
 
 @bare_kernel
@@ -60,11 +65,11 @@ def first_sums(
     """
     offset, scatter, added, p = lanes(data.offset), lanes(data.scatter), lanes(room), sums.shape[1]
     for r in range(len(sums)):
-        X, members = lanes(data.X)[r % len(data.X)], lanes(data.members)[r % len(data.members)]
+        X, place, members = lanes(data.X), data.place[r % len(data.place)], lanes(data.members)[r % len(data.members)]
         totals, weights = lanes(data.totals)[r % len(data.totals)], lanes(data.weights)[r % len(data.weights)]
         counts, average, spread = lanes(data.counts)[r % len(data.counts)], centre[r, 0], 0.0
         usual = mean.constant + average * (mean.linear + mean.quadratic * average)
-        for s in range(X.shape[0]):
+        for s in range(len(members)):
             for c in range(X.shape[1]):
                 w = counts[s] * weights[s, c * (weights.shape[1] > 1)]
                 seen, events = w * members[s, c], w * totals[s, c, 0]
@@ -82,9 +87,9 @@ def first_sums(
                 known = offset[r % len(offset), s, c] if len(offset) else 0.0
                 working = seen * (eta - known) + (events - seen * mu) * over_slope
                 for i in range(p):
-                    x = weight * X[s, c, i]
+                    x = weight * X[place[i] + s, c]
                     for j in range(i + 1):
-                        added[i, j] += x * seen * X[s, c, j]
+                        added[i, j] += x * seen * X[place[j] + s, c]
                     added[i, p] += x * working
                     added[i, p + 1] += x * seen * (centre[r, 1] - known)
         size[r] += total(spread)

@@ -83,7 +83,7 @@ def _evaluate(
 ) -> int:
     """Lambda's moment estimator takes a round of its own. A strip has the pairs' turn, and then the members'."""
     status = fill_margins(r, theta, mean, data, work)
-    X, members = lanes(data.X)[r % len(data.X)], lanes(data.members)[r % len(data.members)]
+    members = lanes(data.members)[r % len(data.members)]
     weights, counts = lanes(data.weights)[r % len(data.weights)], lanes(data.counts)[r % len(data.counts)]
     columns, precision, V, Z = (
         lanes(work.columns),
@@ -91,7 +91,7 @@ def _evaluate(
         lanes(work.matrix),
         lanes(model.Z)[r % len(model.Z)],
     )
-    (S, C, p), k, P = X.shape, len(theta), Z.shape[1]
+    (S, C), p, k, P = members.shape, data.place.shape[1], len(theta), Z.shape[1]
     first = p if model.residual == _ORTHOGONALIZED and model.scale == _LOG_ODDS_RATIO else 0  # that the residual feels
     left = k - first + 1
     impossible = indefinite = invalid = products = terms = 0.0
@@ -110,7 +110,7 @@ def _evaluate(
             rows, own, equations, parameters, weight = P, left, (p, k), (first, k), 1.0
             for turn in range(2):
                 if turn:
-                    fill_columns(X[s], lanes(work.margins)[s], columns)
+                    fill_columns(r, s, data, work)
                     rows, own, equations, parameters = C, weigh(columns, p, weights[s], 1), (0, p), (0, p)
                     for c in range(C):
                         precision[c], V[c, c] = members[s, c], 1.0
@@ -154,7 +154,7 @@ def _fill_pairs(
     Those are minus the residual's derivatives in the parameters from `first` on, the residual, and its weights.
     Returns the impossible pairs; the sums of the standardised residuals and of their squares; and the pairs observed.
     """
-    X, members = lanes(data.X)[r % len(data.X), s], lanes(data.members)[r % len(data.members), s]
+    X, place, members = lanes(data.X), data.place[r % len(data.place)], lanes(data.members)[r % len(data.members), s]
     y, observed = lanes(data.totals)[r % len(data.totals), s], lanes(model.observed)[r % len(model.observed), s]
     weights, margins, values = (
         lanes(data.weights)[r % len(data.weights), s],
@@ -162,7 +162,7 @@ def _fill_pairs(
         lanes(model.values),
     )
     columns, precision, V, spare = lanes(work.columns), lanes(work.precision), lanes(work.matrix), lanes(work.spare)
-    (C, p), q, pair = X.shape, values.shape[1] - 2, 0
+    C, p, q, pair = len(members), len(place), values.shape[1] - 2, 0
     bad = added = squares = pairs = 0.0
     for j in range(C):
         for k in range(j + 1, C):
@@ -195,7 +195,7 @@ def _fill_pairs(
             T = y[j, 0] * y[k, 0] - p11 - b_j * (y[j, 0] - a) - b_k * (y[k, 0] - b)
             on_j, on_k = (on_j - b_j) * margins[j, 0, SLOPE], (on_k - b_k) * margins[k, 0, SLOPE]
             for i in range(first, p):
-                columns[i, pair] = on_j * X[j, i] + on_k * X[k, i]
+                columns[i, pair] = on_j * X[place[i] + s, j] + on_k * X[place[i] + s, k]
             share = 1.0 if first else slope / v  # for such a residual the slope is its variance
             for i in range(q):
                 columns[p - first + i, pair] = slope * values[pair, i]

@@ -165,7 +165,8 @@ class Efficient(Method[Optimal, Optimal]):
 
     def fit_from(self, start: Root, size: Array, inputs: Inputs) -> Solution[Optimal]:
         assert inputs.dropout is not None
-        base = inputs.dropout
+        base = inputs.dropout.with_cells()
+        inputs = replace(inputs, dropout=base)
         root = self._preliminary.find_root(self._preliminary.prepare(inputs), inputs, start, size)
         size = inputs.clusters[0].seen.sum(axis=(1, 2))  # A is on the scale of the outcome
         for cycle in range(CYCLES if self.options.iterate else 1):

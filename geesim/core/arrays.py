@@ -107,6 +107,15 @@ def join(parts: Sequence[Array], axis: int) -> Array:
     return np.concatenate([expand(part, leading + part.shape[axis:]) for part in parts], axis=axis)
 
 
+def side_by_side(blocks: Sequence[Array], shape: tuple[int, ...]) -> Array:
+    """The `blocks` of columns (..., width) as one array, with these leading axes."""
+    table, start = np.empty((*shape, sum(block.shape[-1] for block in blocks))), 0
+    for block in blocks:
+        table[..., start : start + block.shape[-1]] = block
+        start += block.shape[-1]
+    return table
+
+
 def whole_if_possible(values: Array) -> Array:
     """Whole numbers as integers, so that the levels of C(x) are named 2 and not 2.0."""
     whole = all((part == np.round(part)).all() for part in (values[:50], values)) and np.abs(values).max() < 2**53

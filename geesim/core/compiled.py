@@ -170,7 +170,7 @@ def _numba_type(value: Any, written: bool) -> Any:
 
 @contextlib.contextmanager
 def _in_turn(identity: str) -> Iterator[None]:
-    """One process of this user and machine compiles a kernel, while the others wait to load it. Windows's all compile."""
+    """One process of this user and machine compiles a kernel, while the others wait to load it; but not on Windows."""
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(ImportError, OSError):
             import fcntl

@@ -87,7 +87,7 @@ def as_covariate(y: Array, layout: Layout) -> Array:
     if not (family := FAMILIES[layout.family]).categorical:
         missing = np.isnan(y)
         return np.where(missing, 1.0 if missing.all() else y.flat[missing.argmin()], y)
-    ranks = family.typed(np.nan_to_num(y, nan=layout.outcomes[0]))
+    ranks = family.typed(np.fmax(y, layout.outcomes[0]))
     return ranks if layout.values is None else whole_if_possible(np.array(layout.values))[ranks - 1]
 
 

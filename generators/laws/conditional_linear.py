@@ -1,9 +1,12 @@
 """The conditional linear family of Qaqish (2003)."""
 
+from functools import cached_property
+
 import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.core.compiled import Out, kernel
+from geesim.generators.laws.chain import Chain
 from geesim.generators.laws.law import LARGEST_TABLE, Law, Target, sequences
 from geesim.generators.settings import OutcomeSettings
 
@@ -23,21 +26,37 @@ class ConditionalLinear(Law):
         super().__init__(target, settings)
         self.tabled = settings.clip and 2**self.size <= LARGEST_TABLE
         self.mu = target.means[..., 0]
-        self.sd = np.sqrt(self.mu * (1 - self.mu))
         self.regression = target.regression(target.binary_correlation)
         variances = self.regression.variances
         self.indefinite = np.roll(variances <= 1e-12, 1, axis=1) & (np.arange(self.size) > 0) | (variances < -1e-12)
-        self.faulty = np.broadcast_to(self.indefinite & target.planned, self.mu.shape)
-        if not settings.clip:
-            self.low, self.high = _extremes(self.regression.coefficients, *self.regression.parts[1:], self.mu, self.sd)
-            self.faulty = self.faulty | ((self.low < -1e-12) | (self.high > 1 + 1e-12)) & target.planned
-        self.invalid = np.asarray(self.faulty.any(axis=1))
+        self.chain = Chain.of(self.regression)
+        if self.chain and not (settings.clip or self.indefinite.any()):
+            self.invalid = self.chain.leaves_range(self.mu, target.planned)
+        else:
+            self.invalid = np.asarray(self.faulty.any(axis=1))
+
+    @cached_property
+    def sd(self) -> Array:
+        return np.sqrt(self.mu * (1 - self.mu))
+
+    @cached_property
+    def extremes(self) -> tuple[Array, Array]:
+        return _extremes(self.regression.U, *self.regression.parts[1:], self.mu, self.sd)
+
+    @property
+    def faulty(self) -> Array:
+        """(G, n), the members that have no conditional law."""
+        faulty = self.indefinite
+        if not self.settings.clip:
+            faulty = faulty | (self.extremes[0] < -1e-12) | (self.extremes[1] > 1 + 1e-12)
+        return np.broadcast_to(faulty & self.target.planned, self.mu.shape)
 
     def explain(self, g: int) -> str:
         j = int(self.faulty[g].argmax())
         if self.indefinite[g % len(self.indefinite), j]:
             return f"the correlation matrix of the first {j + 1} members is not positive definite"
-        worst = self.high[g, j] if self.high[g, j] > 1 else self.low[g, j]
+        low, high = (own[g, j] for own in self.extremes)
+        worst = high if high > 1 else low
         return (
             f"given some earlier outcomes, member {j + 1} would have a conditional mean of {worst:.4g}, outside [0, 1]"
         )
@@ -52,27 +71,32 @@ class ConditionalLinear(Law):
         return np.concatenate(tables)
 
     def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
-        return self.draw_and_count(rng, pattern)[0]
+        if not self.chain:
+            return self.draw_and_count(rng, pattern)[0]
+        y = rng.random((pattern.size, self.size))
+        self.chain.draw(y, self.mu, pattern.ravel())
+        return y.reshape(*pattern.shape, self.size)
 
     def draw_and_count(self, rng: np.random.Generator, pattern: Array) -> tuple[Array, int]:
         """The outcomes, and how many of their probabilities were clipped."""
-        y, U = rng.random((pattern.size, self.size)), self.regression.U
-        # Under an exchangeable correlation an innovation has the same weight in all later visits.
-        level = bool(np.abs(np.triu(U - U[:, :, -1:], 1)).max() < 1e-13)
-        sizes = self.target.planned.sum(axis=1)
-        clipped = _draw(y, pattern.ravel(), sizes, self.mu, self.sd, *self.regression.parts, level)
+        y, sizes = rng.random((pattern.size, self.size)), self.target.planned.sum(axis=1)
+        clipped = _draw(y, pattern.ravel(), sizes, self.mu, self.sd, *self.regression.parts, self.regression.is_level)
         return y.reshape(*pattern.shape, self.size), clipped
 
 
 @kernel
-def _extremes(
-    coefficients: Array, lengths: Array, prior: Array, noise: Array, mu: Array, sd: Array
-) -> tuple[Array, Array]:
+def _extremes(U: Array, lengths: Array, prior: Array, noise: Array, mu: Array, sd: Array) -> tuple[Array, Array]:
     """The least and the greatest conditional mean of each member. `below` and `above` are the runs', standardised."""
     C = lengths.shape[1]
     low, high, below, above = np.zeros(mu.shape), np.zeros(mu.shape), np.zeros(C), np.zeros(C)
+    coefficients = np.zeros((C, C))
     for g in range(len(mu)):
         h, j = g % len(lengths), 0
+        for c in range(C - 1 if g == h else -1, -1, -1):  # I - U^-1
+            for e in range(c + 1, C):
+                coefficients[c, e] = U[h, c, e]
+                for t in range(c + 1, e):
+                    coefficients[c, e] -= U[h, c, t] * coefficients[t, e]
         below[:], above[:] = 0.0, 0.0
         for c in range(C):
             events = nones = 0.0
@@ -85,8 +109,8 @@ def _extremes(
                 j += 1
             events, nones = events / max(lengths[h, c], 1), nones / max(lengths[h, c], 1)
             for e in range(c + 1, C):
-                below[e] += min(coefficients[h, c, e] * events, coefficients[h, c, e] * nones)
-                above[e] += max(coefficients[h, c, e] * events, coefficients[h, c, e] * nones)
+                below[e] += min(coefficients[c, e] * events, coefficients[c, e] * nones)
+                above[e] += max(coefficients[c, e] * events, coefficients[c, e] * nones)
     return low, high
 
 

@@ -82,7 +82,7 @@ class Target:
     @cached_property
     def pair_means(self) -> tuple[Array, Array]:
         first, second = self.index
-        return self.class_means[:, first, :, None], self.class_means[:, second, None, :]
+        return self.class_means.take(first, axis=1)[..., None], self.class_means.take(second, axis=1)[:, :, None]
 
     @cached_property
     def class_means(self) -> Array:

@@ -2,9 +2,10 @@
 
 import functools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from scipy import special, stats
+from scipy import special
 
 from geesim.core.arrays import Array
 from geesim.core.compiled import Out, kernel
@@ -62,7 +63,9 @@ class Margin:
             table[node - first] = _coefficients(self, float(np.exp(node * _STEP)))
         return table, place - first
 
-    def _counts(self, mu: Array | float) -> stats.rv_discrete:
+    def _counts(self, mu: Array | float) -> Any:
+        from scipy import stats
+
         k = self.dispersion
         return stats.nbinom(1 / k, 1 / (1 + k * mu)) if k else stats.poisson(mu)
 

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from functools import cached_property
 from typing import ClassVar
 
@@ -10,9 +11,11 @@ from scipy.special import expit, ndtr, ndtri, owens_t
 
 from geesim.core.arrays import Array, distinct
 from geesim.core.classes import pair_index
+from geesim.core.compiled import Out, bare_kernel
 from geesim.core.errors import InputError
 from geesim.generators.laws.gange import fit_pairs
 from geesim.generators.laws.law import Law, Target, score_sd
+from geesim.generators.laws.tetrachoric import by_series, normal_law
 from geesim.generators.settings import OutcomeSettings
 
 
@@ -52,6 +55,11 @@ def latent_correlation(a: Array, b: Array, goal: Array) -> Array:
     return np.where(reachable, r, np.nan)[index]
 
 
+def _in_slabs(a: Array, b: Array, goal: Array) -> Array:
+    slabs = zip(*(np.array_split(x, 1 + len(a) // 500_000) for x in (a, b, goal)), strict=True)
+    return np.concatenate([latent_correlation(*slab) for slab in slabs])
+
+
 class CutNormals(Law):
     """Indicator a of visit j is on when a standard normal Z_j is below the quantile of its mean."""
 
@@ -75,11 +83,14 @@ class CutNormals(Law):
 
     def _solved(self, goal: Array) -> Array:
         """(G, P), the normal correlation at which each pair's P(both), summed over its indicators, is `goal`."""
-        a, b = (means.reshape(-1, self.L) for means in self.target.pair_means)
-        if not a.size:
+        if not goal.size:
             return np.zeros((1, 0))
-        slabs = zip(*(np.array_split(x, 1 + len(a) // 500_000) for x in (a, b, goal.ravel())), strict=True)
-        return np.concatenate([latent_correlation(*slab) for slab in slabs]).reshape(self.patterns, -1)
+        means, (first, second), goal = self.target.class_means, self.target.index, goal.reshape(self.patterns, -1)
+        found = np.full(goal.shape, np.nan) if self._is_small else by_series(means, first, second, goal)
+        if (left := np.isnan(found)).any():
+            g, pair = np.nonzero(left)
+            found[left] = _in_slabs(means[g, first[pair]], means[g, second[pair]], goal[left])
+        return found
 
     def _latent(self) -> Array:
         """(G, P), the correlations of the normals."""
@@ -96,10 +107,10 @@ class CutNormals(Law):
         Z = rng.standard_normal((pattern.size, self.size))
         if self.target.runs:
             self.regression.correlate(Z, pattern.ravel())
-        elif len(self.root) == 1:
+        elif len(self.regression.U) == 1:
             Z = Z @ self.root[0]
         elif self.patterns >= pattern.size:
-            Z = (Z[:, None] @ self.root[pattern.ravel()])[:, 0]
+            _by_own_factor(Z, pattern.ravel(), self.regression.U, self.regression.d)
         else:
             for g in np.unique(pattern):
                 Z[pattern.ravel() == g] @= self.root[g]
@@ -108,7 +119,9 @@ class CutNormals(Law):
     def draw(self, rng: np.random.Generator, pattern: Array) -> Array:
         Z = self.normals(rng, pattern)
         # With many patterns it is cheaper to transform the normals than the means.
-        Z, limits = (ndtr(Z), self.target.means) if self.patterns >= pattern.size else (Z, ndtri(self.target.means))
+        Z, limits = (
+            (normal_law(Z), self.target.means) if self.patterns >= pattern.size else (Z, ndtri(self.target.means))
+        )
         return sum((limits[..., a][pattern] >= Z).view(np.int8) for a in range(self.L))  # type: ignore[return-value]
 
     def attained(self) -> tuple[Array, Array]:
@@ -119,7 +132,12 @@ class CutNormals(Law):
     @property
     def closed_form(self) -> bool:
         """Whether the table is small, and its quadrature so good that it needs no scaling to speak of."""
-        return self.size <= 4 and self.patterns * (self.L + 1) ** self.size <= 1024 and self._table[1] < 1e-7
+        return self._is_small and self._table[1] < 1e-7
+
+    @property
+    def _is_small(self) -> bool:
+        """Whether it may be drawn from as a table. Its last bits must then be those of Owen's function."""
+        return self.size <= 4 and self.patterns * (self.L + 1) ** self.size <= 1024
 
     def table(self) -> Array:
         return self._table[0]
@@ -133,6 +151,18 @@ class CutNormals(Law):
         )
         table, _ = fit_pairs(rough, *self.attained())
         return table, float(np.abs(table - rough).max())
+
+
+@bare_kernel
+def _by_own_factor(Z: Out[Array], pattern: Array, U: Array, d: Array) -> None:
+    """Each row of Z times its pattern's `root`."""
+    n = Z.shape[1]
+    for i in range(len(Z)):
+        g = pattern[i]
+        for j in range(n - 1, -1, -1):
+            Z[i, j] *= math.sqrt(max(d[g, j], 1e-12))
+            for k in range(j + 1, n):
+                Z[i, k] += U[g, j, k] * Z[i, j]
 
 
 @functools.lru_cache(maxsize=256)

@@ -5,7 +5,9 @@ outcomes are a common part plus noise of variance 1 - rho, and the k seen so far
 filter. So the work is that of a matrix of runs, and no matrix of members is formed. A lone member is a run of one.
 """
 
+import functools
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +16,7 @@ from geesim.core.classes import pair_index
 from geesim.core.compiled import Out, kernel
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Regression:
     """The covariance of the runs' means as U' diag(d) U, with U (G, C, C) unit upper triangular.
 
@@ -31,6 +33,12 @@ class Regression:
     @classmethod
     def of(cls, correlation: Array, lengths: Array, *, within: bool) -> "Regression":
         """From the correlations (G, P) of the pairs of `pair_index(C, within)`."""
+        if len(correlation) == len(lengths) == 1:  # every chunk of replicates asks for the same one
+            return _shared(correlation.astype(float).tobytes(), tuple(lengths[0].tolist()), within)
+        return cls._factorised(correlation, lengths, within=within)
+
+    @classmethod
+    def _factorised(cls, correlation: Array, lengths: Array, *, within: bool) -> "Regression":
         G, C = max(len(correlation), len(lengths)), lengths.shape[1]
         lengths, (first, second) = np.broadcast_to(lengths, (G, C)), pair_index(C, within)
         U = np.zeros((G, C, C))
@@ -44,9 +52,11 @@ class Regression:
     def parts(self) -> tuple[Array, Array, Array, Array]:
         return self.U, self.lengths, self.prior, self.noise
 
-    @property
+    @cached_property
     def variances(self) -> Array:
         """(G, n), of each member given those before it. The matrix is positive definite while these are positive."""
+        if (self.lengths == 1).all():
+            return self.noise + self.prior
         sizes = self.lengths.ravel()
         prior, noise, start = (np.repeat(x.ravel(), sizes) for x in (self.prior, self.noise, np.cumsum(sizes) - sizes))
         earlier = np.arange(len(start)) - start
@@ -54,7 +64,12 @@ class Regression:
             len(self.U), -1
         )
 
-    @property
+    @cached_property
+    def is_level(self) -> bool:
+        """Whether an innovation has the same weight in all later runs, as under an exchangeable correlation."""
+        return bool(np.abs(np.triu(self.U - self.U[:, :, -1:], 1)).max() < 1e-13)
+
+    @cached_property
     def coefficients(self) -> Array:
         """(G, C, C). Column c holds those of the earlier runs' means in run c."""
         return np.eye(self.U.shape[1]) - np.linalg.inv(self.U)
@@ -62,6 +77,11 @@ class Regression:
     def correlate(self, Z: Array, pattern: Array) -> None:
         """Give independent normals Z (M, n), for clusters of the patterns (M,), this correlation."""
         _correlate(Z, pattern, *self.parts)
+
+
+@functools.lru_cache(maxsize=2)
+def _shared(correlation: bytes, lengths: tuple[int, ...], within: bool) -> Regression:
+    return Regression._factorised(np.frombuffer(correlation)[None], np.array([lengths]), within=within)
 
 
 @kernel

@@ -131,7 +131,7 @@ def test_runs_and_members_draw_the_same_data_and_have_the_same_bounds():
     laws = [process.outcome.law(rows, in_runs=flag) for flag in (True, False)]
     assert laws[0].target.width == 5 < laws[1].target.width
     y = [law.draw(np.random.default_rng(1), np.arange(law.patterns)[None]) for law in laws]
-    for first, second in (y, [law.low[None] for law in laws], [law.high[None] for law in laws]):
+    for first, second in (y, *([law.extremes[end][None] for law in laws] for end in (0, 1))):
         np.testing.assert_allclose(first[rows.planned], second[rows.planned], atol=1e-10)
 
 

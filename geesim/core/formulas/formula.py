@@ -12,7 +12,7 @@ import numpy as np
 from formulaic.transforms.contrasts import SumContrasts
 
 from geesim.core import linalg
-from geesim.core.arrays import Array
+from geesim.core.arrays import Array, expand, side_by_side
 from geesim.core.batch import Covariates, Layout, Panel, member_rows
 from geesim.core.errors import InputError, unknown
 from geesim.core.formulas.expressions import evaluating, value_of
@@ -97,9 +97,27 @@ class Formula:
 
     def design(self, covariates: Covariates) -> tuple[Array, Array | None]:
         """The design (..., p) and the offset, if any. Leading axes are those of the covariates that are read."""
-        shape = np.broadcast_shapes(*(covariates[name].shape for name in self.variables)) or (1, 1, 1)
-        table, offset = self._evaluate(covariates, shape)
+        table, offset = self._evaluate(covariates, self._shape(covariates))
         return (table if len(self._kept) == table.shape[-1] else table[..., self._kept]), offset
+
+    def blocks(self, covariates: Covariates) -> tuple[list[Array], Array | None]:
+        """The same design as blocks of columns, each with only the leading axes along which it varies."""
+        if len(self._kept) < self._columns:
+            table, offset = self.design(covariates)
+            return [table], offset
+        return self._blocks(covariates, self._shape(covariates))
+
+    def _shape(self, covariates: Covariates) -> tuple[int, ...]:
+        return np.broadcast_shapes(*(covariates[name].shape for name in self.variables)) or (1, 1, 1)
+
+    def quick_predictor(self, covariates: Covariates, coefficients: Array) -> Array:
+        """`predictor` without the design. Its last bits differ, so it must not feed a table that is drawn from."""
+        (blocks, offset), start, parts = self.blocks(covariates), 0, []
+        for block in blocks:
+            own, start = coefficients[start : start + block.shape[-1]], start + block.shape[-1]
+            parts.append(block[..., 0] * own[0] if len(own) == 1 else block @ own)
+        parts += [] if offset is None else [offset]
+        return expand(sum(sorted(parts, key=np.size), np.zeros(1)), self._shape(covariates))
 
     def predictor(self, covariates: Covariates, coefficients: Array) -> Array:
         X, offset = self.design(covariates)
@@ -211,23 +229,28 @@ class Formula:
         return self._codings[label, reduced]
 
     def _evaluate(self, covariates: Covariates, shape: tuple[int, ...]) -> tuple[Array, Array | None]:
+        blocks, offset = self._blocks(covariates, shape)
+        return side_by_side(blocks, shape), offset
+
+    def _blocks(self, covariates: Covariates, shape: tuple[int, ...]) -> tuple[list[Array], Array | None]:
         with self._evaluating():
-            values = {label: factor.at(covariates) for label, factor in self._factors.items()}
-            table, start = np.empty((*shape, self._columns)), 0
+            values, blocks = {label: factor.at(covariates) for label, factor in self._factors.items()}, []
             for scale, product in self._products:
-                block = np.full(1, scale)
+                block = unit = np.full(1, scale)
                 for label, reduced in product:  # the first factor's columns change fastest
                     matrix, own = self._codings[label, reduced][0], values[label]
                     if matrix is not None:
                         own = matrix[own]
                     else:
                         own = own[..., reduced:] if isinstance(self._factors[label], Basis) else own[..., None]
-                    block = own[..., :, None] * block[..., None, :]
-                    block = block.reshape(*block.shape[:-2], math.prod(block.shape[-2:]))
-                table[..., start : start + block.shape[-1]] = block
-                start += block.shape[-1]
+                    if block is unit and scale == 1:
+                        block = own.astype(float, copy=False)
+                    else:
+                        block = own[..., :, None] * block[..., None, :]
+                        block = block.reshape(*block.shape[:-2], math.prod(block.shape[-2:]))
+                blocks.append(block.reshape(*[1] * (len(shape) + 1 - block.ndim), *block.shape))
             offsets = (values[label] for label in self._offsets)
-            return table, sum(offsets, np.zeros(shape)) if self._offsets else None
+            return blocks, sum(offsets, np.zeros(shape)) if self._offsets else None
 
     def _evaluating(self) -> Any:
         return evaluating(f"the formula '{self.text}'")

@@ -1,11 +1,12 @@
 """Arithmetic on a strip of 16 clusters at once, one in each lane of the processor's vector registers.
 
 An array whose last axis is a strip becomes, through `lanes`, an array whose elements are whole strips. A kernel then
-reads as if it were written for one cluster. It may use + - * /, comparisons, which give ones and zeros, and the functions
-here, whose bodies say what `vectors` compiles them to. It cannot branch on a strip, so it uses `where`.
+reads as if it were written for one cluster. It may use + - * /, comparisons, which give ones and zeros, and the
+functions here, whose bodies say what `vectors` compiles them to. It cannot branch on a strip, so it uses `where`.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -28,6 +29,10 @@ def where(condition: Strip, then: Strip, otherwise: Strip) -> Strip:
 
 def total(x: Strip) -> float:
     return float(np.sum(x))
+
+
+def largest(x: Strip) -> float:
+    return float(np.max(x))
 
 
 def sqrt(x: Strip) -> Strip:
@@ -66,16 +71,36 @@ def empty(*shape: int) -> Array:
     return spare[start : start + size].reshape(*shape, WIDTH)
 
 
-def lay(values: Array, index: Array, padding: float | None = None) -> Array:
-    """(R, S, A, 16): the rows `index` (R, N) of `values` (R, G, A), in S strips.
+def lay(values: Array, index: Array, width: int | None = None) -> Array:
+    """(R, S, A, 16): the rows `index` (R, N) of `values` (R, G, A), in S strips. The spare lanes repeat the last row.
 
-    The spare lanes hold the `padding`, or else repeat the last row. An axis G of length 1 is shared.
+    Axes of length 1 are shared, and A is then the `width`.
     """
-    laid = empty(max(len(values), len(index)), strips(index.shape[1]), values.shape[2])
-    _lay(laid, values.astype(float, copy=False), index)
-    if padding is not None:
-        laid[:, -1, :, (index.shape[1] - 1) % WIDTH + 1 :] = padding
-    return laid
+    laid = empty(max(len(values), len(index)), 1, strips(index.shape[1]), width or values.shape[2])
+    _lay(laid, values.astype(float, copy=False)[..., None], index)
+    return laid[:, 0]
+
+
+def padded(values: Array, records: int) -> Array:
+    """(R, S, 16) from `values` (R, N), with zeros in the spare lanes."""
+    flat = empty(len(values), strips(records)).reshape(len(values), -1)
+    flat[:, :records], flat[:, records:] = values, 0.0
+    return flat.reshape(len(values), -1, WIDTH)
+
+
+def lay_design(blocks: Sequence[Array], index: Array, width: int) -> tuple[Array, Array]:
+    """The same as `lay`, for the columns of a design in `blocks` (R, G, A, columns), each laid once if it is shared.
+
+    Returns X (strips, A, 16) and `place` (R, p). Strip s of column j in replicate r is X[place[r, j] + s].
+    """
+    S, counts = strips(index.shape[1]), [max(len(own), len(index) if own.shape[1] > 1 else 1) for own in blocks]
+    X = empty(S * sum(R * own.shape[3] for R, own in zip(counts, blocks, strict=True)), width)
+    place, start, j = np.empty((max(counts, default=1), sum(own.shape[3] for own in blocks)), np.int64), 0, 0
+    for R, own in zip(counts, blocks, strict=True):
+        stop = start + R * (w := own.shape[3]) * S
+        _lay(X[start:stop].reshape(R, w, S, width, WIDTH), own.astype(float, copy=False), index)
+        place[:, j : j + w], start, j = np.arange(start, stop, S).reshape(R, w), stop, j + w
+    return X, place
 
 
 def unlay(laid: Array, records: int) -> Array:
@@ -87,16 +112,16 @@ def unlay(laid: Array, records: int) -> Array:
 
 @bare_kernel
 def _lay(laid: Out[Array], values: Array, index: Array) -> None:
-    R, S, A, _ = laid.shape
-    last, varies = index.shape[1] - 1, values.shape[1] > 1
+    R, columns, S, A, _ = laid.shape
+    last, by_row, by_place = index.shape[1] - 1, values.shape[1] > 1, values.shape[2] > 1
     for r in range(R):
         source, rows = values[r % len(values)], index[r % len(index)]
-        for s in range(S):
-            for lane in range(WIDTH):
-                row, a = source[rows[min(s * WIDTH + lane, last)] * varies], 0
-                while a < A:  # as a `for`, this short loop would be unrolled at length
-                    laid[r, s, a, lane] = row[a]
-                    a += 1
+        for j in range(columns):
+            for s in range(S):
+                for a in range(A):
+                    out, own = laid[r, j, s, a], source[:, a * by_place, j]
+                    for lane in range(WIDTH):
+                        out[lane] = own[np.uint64(rows[np.uint64(min(s * WIDTH + lane, last))] * by_row)]
 
 
 @bare_kernel
@@ -104,7 +129,5 @@ def _unlay(values: Out[Array], laid: Array) -> None:
     R, N, A = values.shape
     for r in range(R):
         for i in range(N):
-            a = 0
-            while a < A:
+            for a in range(A):
                 values[r, i, a] = laid[r, i // WIDTH, a, i % WIDTH]
-                a += 1

@@ -89,10 +89,17 @@ def _clip(builder: Any, x: Any, low: Any, high: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", x, high), high, x)
 
 
-def _total(builder: Any, x: Any) -> Any:
-    for half in (8, 4, 2, 1):
-        x = builder.fadd(x, _shuffled(builder, x, [(lane + half) % lanes.WIDTH for lane in range(lanes.WIDTH)]))
-    return builder.extract_element(x, ir.IntType(32)(0))
+def _across(combine: Callable[..., Any]) -> Callable[..., Any]:
+    def build(builder: Any, x: Any) -> Any:
+        for half in (8, 4, 2, 1):
+            x = combine(builder, x, _shuffled(builder, x, [(lane + half) % lanes.WIDTH for lane in range(lanes.WIDTH)]))
+        return builder.extract_element(x, ir.IntType(32)(0))
+
+    return build
+
+
+def _greater(builder: Any, a: Any, b: Any) -> Any:
+    return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
 def _power_of_two(builder: Any, whole: Any) -> Any:
@@ -112,7 +119,8 @@ _define(operator.neg, 1, lambda builder, x: builder.fsub(_all(-0.0), x))
 _define(lanes.where, 3, _where)
 _define(lanes.clip, 3, _clip)
 _define(lanes.power_of_two, 1, _power_of_two)
-_define(lanes.total, 1, _total, types.float64)
+_define(lanes.total, 1, _across(ir.IRBuilder.fadd), types.float64)
+_define(lanes.largest, 1, _across(_greater), types.float64)
 
 
 @type_callable(lanes.lanes)
