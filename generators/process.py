@@ -325,7 +325,7 @@ class Process:
         if design.patterns:
             rows, law = design.patterns.rows, self.law
             pattern: Array | None = design.draw_patterns(rng, stratum, replicates)
-            index = np.broadcast_to(pattern, shape) % law.patterns  # type: ignore[arg-type]
+            index = np.broadcast_to(pattern % law.patterns, shape)  # type: ignore[operator]
         else:
             rows, pattern = design.draw_rows(rng, stratum, replicates), None
             law = self.outcome.law(rows)
@@ -339,7 +339,7 @@ class Process:
         elif auxiliary:
             digits = np.concatenate(list(auxiliary.values()), axis=2)
             complete = replace(complete, pattern=pattern + digits @ 2 ** np.arange(len(auxiliary))[::-1])
-        return complete, law.invalid[index].any(axis=1)
+        return complete, law.invalid[index].any(axis=1) if law.invalid.any() else np.zeros(replicates, bool)
 
     def _draw_chunk(self, rng: np.random.Generator, *, whole: bool) -> dict[str, Array]:
         """The arrays that differ from replicate to replicate."""

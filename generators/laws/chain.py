@@ -11,10 +11,8 @@ import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.core.compiled import Out, bare_kernel
-from geesim.core.lanes import WIDTH, empty, lanes, sqrt, where
+from geesim.core.lanes import empty, gather, in_strips, lanes, padded, scatter, sqrt
 from geesim.generators.laws.regression import Regression
-
-_MEAN, _UNIFORM, _LOW, _HIGH = range(4)
 
 
 class Chain(NamedTuple):
@@ -32,15 +30,15 @@ class Chain(NamedTuple):
     def of(regression: Regression) -> "Chain | None":
         return _chain(regression) if len(regression.U) == 1 and (regression.variances > 1e-12).all() else None
 
-    def leaves_range(self, mu: Array, planned: Array) -> Array:
-        """(G,): whether some past would take a `planned` member's conditional mean out of [0, 1]."""
-        outside = np.zeros(mu.shape)
-        _along(outside, mu, np.arange(len(mu)), self, False, empty(4, mu.shape[1]))
-        return np.asarray((outside * planned).any(axis=1)) if outside.any() else np.zeros(len(mu), bool)
+    def draw(self, y: Array, mu: Array, pattern: Array, sizes: Array | None) -> Array:
+        """Turn the uniforms in y (M, n) into outcomes, for clusters of the patterns (M,).
 
-    def draw(self, y: Array, mu: Array, pattern: Array) -> None:
-        """Turn the uniforms in y (M, n) into outcomes, for clusters of the patterns (M,)."""
-        _along(y, mu, pattern, self, True, empty(4, mu.shape[1]))
+        Given the clusters' `sizes` (M,), it also returns whether some past would take each out of [0, 1].
+        """
+        M, n = y.shape
+        outside = empty(0) if sizes is None else padded(sizes[None], M)[0]
+        _along(y, outside, mu, *(in_strips(own[None])[0] for own in (np.arange(M), pattern)), self, empty(3, n))
+        return outside.reshape(-1)[:M] > 0
 
 
 @functools.lru_cache(maxsize=2)
@@ -62,41 +60,36 @@ def _chain(regression: Regression) -> Chain:
 
 
 @bare_kernel
-def _along(values: Out[Array], mu: Array, pattern: Array, chain: Chain, drawing: bool, room: Out[Array]) -> None:
-    """If not `drawing`, mark in `values` the members whose conditional mean can leave the range.
-
-    `low` and `high` hold each run's standardised mean: the least and the greatest that it can be, or both as drawn.
-    """
-    M, n = values.shape
-    means, uniform, low, high = lanes(room)[_MEAN], lanes(room)[_UNIFORM], lanes(room)[_LOW], lanes(room)[_HIGH]
-    for start in range(0, M, WIDTH):
-        for lane in range(WIDTH):
-            row = min(start + lane, M - 1)
-            own, given = mu[pattern[row]], values[row]
-            for j in range(n):
-                room[_MEAN, j, lane], room[_UNIFORM, j, lane] = own[j], given[j]
-        j = 0
+def _along(
+    y: Out[Array], outside: Out[Array], mu: Array, rows: Array, pattern: Array, chain: Chain, room: Out[Array]
+) -> None:
+    """`outside` is empty, or comes as the sizes. A run's standardised mean is `drawn`, between `low` and `high`."""
+    drawn, low, high, checking = lanes(room)[0], lanes(room)[1], lanes(room)[2], len(outside) > 0
+    for s in range(len(rows)):
+        j, bad, size = 0, 0.0, lanes(outside)[s] if checking else 0.0
         for c in range(len(chain.lengths)):
-            below = above = nones = events = 0.0
+            expected = below = above = added = nones = events = 0.0
             for e in range(chain.first[c], c):
                 b = chain.B[e, c]
-                below, above = below + b * (low[e] if b > 0 else high[e]), above + b * (high[e] if b > 0 else low[e])
+                expected += b * drawn[e]
+                if checking:
+                    below, above = (
+                        below + b * (low[e] if b > 0 else high[e]),
+                        above + b * (high[e] if b > 0 else low[e]),
+                    )
             for k in range(chain.lengths[c]):
-                mean, gain = means[j], chain.gain[j]
+                mean, gain = gather(mu, pattern[s], j), chain.gain[j]
                 sd, kept = sqrt(mean * (1 - mean)), 1 - k * gain
-                over_sd = 1 / sd
-                least = mean + sd * (kept * (below if kept > 0 else above) + gain * (nones if gain > 0 else events))
-                if drawing:
-                    uniform[j] = uniform[j] < least
-                    nones = events = nones + (uniform[j] - mean) * over_sd
-                else:
+                event, over_sd = gather(y, rows[s], j) < mean + sd * (kept * expected + gain * added), 1 / sd
+                scatter(y, rows[s], j, event)
+                added += (event - mean) * over_sd
+                if checking:
+                    least = mean + sd * (kept * (below if kept > 0 else above) + gain * (nones if gain > 0 else events))
                     most = mean + sd * (kept * (above if kept > 0 else below) + gain * (events if gain > 0 else nones))
-                    uniform[j] = where(least < -1e-12, 1.0, most > 1 + 1e-12)
+                    bad += (size > j) * ((least < -1e-12) + (most > 1 + 1e-12))
                     nones, events = nones - mean * over_sd, events + (1 - mean) * over_sd
                 j += 1
             share = 1 / max(chain.lengths[c], 1)
-            low[c], high[c] = nones * share, events * share
-        for lane in range(min(WIDTH, M - start)):
-            out = values[start + lane]
-            for j in range(n):
-                out[j] = room[_UNIFORM, j, lane]
+            drawn[c], low[c], high[c] = added * share, nones * share, events * share
+        if checking:
+            lanes(outside)[s] = bad

@@ -30,10 +30,18 @@ class ConditionalLinear(Law):
         variances = self.regression.variances
         self.indefinite = np.roll(variances <= 1e-12, 1, axis=1) & (np.arange(self.size) > 0) | (variances < -1e-12)
         self.chain = Chain.of(self.regression)
-        if self.chain and not (settings.clip or self.indefinite.any()):
-            self.invalid = self.chain.leaves_range(self.mu, target.planned)
-        else:
-            self.invalid = np.asarray(self.faulty.any(axis=1))
+
+    @cached_property
+    def invalid(self) -> Array:  # type: ignore[override]
+        if not self.chain:
+            return np.asarray(self.faulty.any(axis=1))
+        return self._checked(np.zeros(self.mu.shape))
+
+    def _checked(self, y: Array) -> Array:
+        """Which patterns are invalid, found while the uniforms y (G, n) become one cluster's outcomes for each."""
+        assert self.chain is not None
+        sizes = np.zeros(1) if self.settings.clip else self.target.planned.sum(axis=1)
+        return self.chain.draw(y, self.mu, np.arange(self.patterns), sizes)
 
     @cached_property
     def sd(self) -> Array:
@@ -74,7 +82,10 @@ class ConditionalLinear(Law):
         if not self.chain:
             return self.draw_and_count(rng, pattern)[0]
         y = rng.random((pattern.size, self.size))
-        self.chain.draw(y, self.mu, pattern.ravel())
+        if "invalid" not in vars(self) and np.array_equal(pattern.ravel(), np.arange(self.patterns)):
+            self.invalid = self._checked(y)
+        else:
+            self.chain.draw(y, self.mu, pattern.ravel(), None)
         return y.reshape(*pattern.shape, self.size)
 
     def draw_and_count(self, rng: np.random.Generator, pattern: Array) -> tuple[Array, int]:

@@ -23,6 +23,15 @@ def lanes(values: Array) -> Array:
     return values
 
 
+def gather(values: Array, rows: Array, column: int) -> Strip:
+    """From a contiguous table (G, A), for 16 rows."""
+    return values[rows[:WIDTH], column]
+
+
+def scatter(values: Array, rows: Array, column: int, x: Strip) -> None:
+    values[rows[:WIDTH], column] = x
+
+
 def where(condition: Strip, then: Strip, otherwise: Strip) -> Strip:
     return np.where(condition, then, otherwise)
 
@@ -63,6 +72,13 @@ def strips(clusters: int) -> int:
     return -(-clusters // WIDTH)
 
 
+def in_strips(index: Array) -> Array:
+    """(R, S, 16) from an `index` (R, N), whose last entry fills the spare lanes."""
+    whole = np.empty((len(index), strips(index.shape[1]) * WIDTH), np.int64)
+    whole[:, : index.shape[1]], whole[:, index.shape[1] :] = index, index[:, -1:]
+    return whole.reshape(len(index), -1, WIDTH)
+
+
 def empty(*shape: int) -> Array:
     """An array of strips, each of which starts a line of the cache."""
     size = math.prod(shape) * WIDTH
@@ -77,7 +93,7 @@ def lay(values: Array, index: Array, width: int | None = None) -> Array:
     Axes of length 1 are shared, and A is then the `width`.
     """
     laid = empty(max(len(values), len(index)), 1, strips(index.shape[1]), width or values.shape[2])
-    _lay(laid, values.astype(float, copy=False)[..., None], index)
+    _lay(laid, values.astype(float, copy=False), in_strips(index * (values.shape[1] > 1)))
     return laid[:, 0]
 
 
@@ -98,7 +114,8 @@ def lay_design(blocks: Sequence[Array], index: Array, width: int) -> tuple[Array
     place, start, j = np.empty((max(counts, default=1), sum(own.shape[3] for own in blocks)), np.int64), 0, 0
     for R, own in zip(counts, blocks, strict=True):
         stop = start + R * (w := own.shape[3]) * S
-        _lay(X[start:stop].reshape(R, w, S, width, WIDTH), own.astype(float, copy=False), index)
+        values = own.astype(float, copy=False).reshape(*own.shape[:2], -1)
+        _lay(X[start:stop].reshape(R, w, S, width, WIDTH), values, in_strips(index * (own.shape[1] > 1)))
         place[:, j : j + w], start, j = np.arange(start, stop, S).reshape(R, w), stop, j + w
     return X, place
 
@@ -106,28 +123,26 @@ def lay_design(blocks: Sequence[Array], index: Array, width: int) -> tuple[Array
 def unlay(laid: Array, records: int) -> Array:
     """(R, N, A) from (R, S, A, 16)."""
     values = np.empty((len(laid), records, laid.shape[2]))
-    _unlay(values, laid)
+    _unlay(values, laid, in_strips(np.arange(records)[None])[0])
     return values
 
 
 @bare_kernel
 def _lay(laid: Out[Array], values: Array, index: Array) -> None:
+    """`values` (R, G, A x columns) may share A."""
     R, columns, S, A, _ = laid.shape
-    last, by_row, by_place = index.shape[1] - 1, values.shape[1] > 1, values.shape[2] > 1
+    out, stride = lanes(laid), columns * (values.shape[2] > columns)
     for r in range(R):
         source, rows = values[r % len(values)], index[r % len(index)]
-        for j in range(columns):
-            for s in range(S):
+        for s in range(S):
+            for j in range(columns):
                 for a in range(A):
-                    out, own = laid[r, j, s, a], source[:, a * by_place, j]
-                    for lane in range(WIDTH):
-                        out[lane] = own[np.uint64(rows[np.uint64(min(s * WIDTH + lane, last))] * by_row)]
+                    out[r, j, s, a] = gather(source, rows[s], a * stride + j)
 
 
 @bare_kernel
-def _unlay(values: Out[Array], laid: Array) -> None:
-    R, N, A = values.shape
-    for r in range(R):
-        for i in range(N):
-            for a in range(A):
-                values[r, i, a] = laid[r, i // WIDTH, a, i % WIDTH]
+def _unlay(values: Out[Array], laid: Array, rows: Array) -> None:
+    for r in range(len(values)):
+        for s in range(len(rows)):
+            for a in range(values.shape[2]):
+                scatter(values[r], rows[s], a, lanes(laid)[r, s, a])

@@ -27,10 +27,10 @@ def exp(x: Strip) -> Strip:
     """2^n exp(r), with r so small that its series is short. x is held within 700 of zero."""
     x = clip(x, -700.0, 700.0)
     n = rounded(x * (1 / _LN_2))
-    r, series = x - n * _LN_2, 0.0
-    for i in range(12):
-        series = series * r + _TAYLOR[i]
-    return series * power_of_two(n)
+    r, odd, even = x - n * _LN_2, _TAYLOR[0], _TAYLOR[1]
+    for i in range(2, 12, 2):  # two chains, which the processor runs side by side
+        odd, even = odd * (r * r) + _TAYLOR[i], even * (r * r) + _TAYLOR[i + 1]
+    return (even + r * odd) * power_of_two(n)
 
 
 @bare_kernel

@@ -16,6 +16,7 @@ from numba.extending import lower_builtin, lower_cast, models, register_model, t
 from geesim.core import lanes
 
 _DOUBLES, _INTEGERS = (ir.VectorType(element, lanes.WIDTH) for element in (ir.DoubleType(), ir.IntType(64)))
+_lane = ir.IntType(32)
 _NUMBERS = (types.Float, types.Integer, types.Boolean)
 
 
@@ -44,12 +45,12 @@ def _all(value: float) -> Any:
 
 
 def _shuffled(builder: Any, x: Any, order: list[int]) -> Any:
-    return builder.shuffle_vector(x, x, ir.Constant(ir.VectorType(ir.IntType(32), lanes.WIDTH), order))
+    return builder.shuffle_vector(x, x, ir.Constant(ir.VectorType(_lane, lanes.WIDTH), order))
 
 
 def _repeated(context: Any, builder: Any, kind: Any, _: Any, value: Any) -> Any:
     number = context.cast(builder, value, kind, types.float64)
-    return _shuffled(builder, builder.insert_element(_all(0.0), number, ir.IntType(32)(0)), [0] * lanes.WIDTH)
+    return _shuffled(builder, builder.insert_element(_all(0.0), number, _lane(0)), [0] * lanes.WIDTH)
 
 
 for _kind in _NUMBERS:
@@ -93,7 +94,7 @@ def _across(combine: Callable[..., Any]) -> Callable[..., Any]:
     def build(builder: Any, x: Any) -> Any:
         for half in (8, 4, 2, 1):
             x = combine(builder, x, _shuffled(builder, x, [(lane + half) % lanes.WIDTH for lane in range(lanes.WIDTH)]))
-        return builder.extract_element(x, ir.IntType(32)(0))
+        return builder.extract_element(x, _lane(0))
 
     return build
 
@@ -121,6 +122,51 @@ _define(lanes.clip, 3, _clip)
 _define(lanes.power_of_two, 1, _power_of_two)
 _define(lanes.total, 1, _across(ir.IRBuilder.fadd), types.float64)
 _define(lanes.largest, 1, _across(_greater), types.float64)
+
+
+def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
+    """Of the elements that `gather` and `scatter` mean."""
+    values, rows = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1))
+    width, start = builder.extract_value(values.shape, 1), builder.gep(values.data, [arguments[2]])
+    numbers = (builder.load(builder.gep(rows.data, [_lane(lane)])) for lane in range(lanes.WIDTH))
+    return [builder.gep(start, [builder.mul(number, width)]) for number in numbers]
+
+
+def _is_table(values: Any, rows: Any) -> bool:
+    return (values.dtype, values.ndim, values.layout, rows.dtype, rows.layout) == (
+        types.float64,
+        2,
+        "C",
+        types.int64,
+        "C",
+    )
+
+
+@type_callable(lanes.gather)
+def _type_gather(_: Any) -> Callable[..., Any]:
+    return lambda values, rows, column: STRIP(values, rows, types.int64) if _is_table(values, rows) else None
+
+
+@type_callable(lanes.scatter)
+def _type_scatter(_: Any) -> Callable[..., Any]:
+    return lambda values, rows, column, x: (
+        types.none(values, rows, types.int64, STRIP) if _is_table(values, rows) else None
+    )
+
+
+@lower_builtin(lanes.gather, types.Array, types.Array, types.int64)
+def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    x = _all(0.0)
+    for lane, address in enumerate(_addresses(context, builder, signature, arguments)):
+        x = builder.insert_element(x, builder.load(address), _lane(lane))
+    return x
+
+
+@lower_builtin(lanes.scatter, types.Array, types.Array, types.int64, STRIP)
+def _scatter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    for lane, address in enumerate(_addresses(context, builder, signature, arguments)):
+        builder.store(builder.extract_element(arguments[3], _lane(lane)), address)
+    return context.get_dummy_value()
 
 
 @type_callable(lanes.lanes)
