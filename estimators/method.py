@@ -30,7 +30,7 @@ from geesim.estimators.equations.variances import AVERAGED, SANDWICHES, WITH_LEV
 from geesim.estimators.fitter import Fitter, Needs
 from geesim.estimators.fused.laid import Found
 from geesim.estimators.fused.solving import Fused
-from geesim.estimators.fused.working import suits_strips
+from geesim.estimators.fused.working import SMALL_CLUSTER, suits_strips
 from geesim.estimators.mean import Margins, MeanModel
 from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import EquationSettings
@@ -191,7 +191,15 @@ class Method(Fitter, Generic[Data, ByProducts]):
 
     @property
     def has_classes(self) -> bool:
-        return not (WEIGHT in self.variables or self.by_visit or self.by_observation)
+        # Classes save little in small clusters that are all unlike, and a kernel with matrices takes none.
+        small = self.layout.records is not None and self.layout.largest * (self.layout.levels - 1) <= SMALL_CLUSTER
+        better_apart = small and self.has_matrices and not set(self.variables).isdisjoint(self.layout.continuous)
+        return not (WEIGHT in self.variables or self.by_visit or self.by_observation or better_apart)
+
+    @property
+    def has_matrices(self) -> bool:
+        """Whether the method has a kernel that factorises a matrix for each cluster."""
+        return False
 
     @cached_property
     def view(self) -> View:

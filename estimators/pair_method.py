@@ -250,9 +250,13 @@ class PairMethod(AssociationMethod):
         """The kernel's name for this `slopes` and `variance`, and ORTH's lambda; None if it has none."""
         return None
 
+    @property
+    def has_matrices(self) -> bool:
+        return bool(self.fused_form) and not (self.options.adjustment or self.mean.ordinal)
+
     def kernel(self, data: Sequence[Paired], inputs: Inputs) -> Fused | None:
         (clusters,), (panel,), association = inputs.clusters, inputs.batch.panels, self.association
-        simple = not self.options.adjustment and (not association.powers or len(association.columns) == 1)
+        simple = self.has_matrices and (not association.powers or len(association.columns) == 1)
         if not (simple and self.fused_form and has_small_matrices(clusters) and (C := clusters.members.shape[2]) > 1):
             return None
         return by_pairs(

@@ -21,15 +21,18 @@ from geesim.estimators.equations.terms import Term, record_breads
 
 
 def _kauermann_carroll(u: Array, own: Array, bread: Array) -> Array:
-    leverage = own @ linalg.invert(bread)[0]
-    return linalg.inverse_square_root(np.eye(own.shape[-1]) - leverage) @ u
+    R, N, k, _ = own.shape
+    leverage = (own.reshape(R, N * k, k) @ linalg.invert(bread[:, 0])[0]).reshape(own.shape)
+    return np.einsum("rnij,rnjm->rnim", linalg.inverse_square_root(np.eye(k) - leverage), u)
 
 
 def _mancl_derouen(u: Array, own: Array, bread: Array) -> Array:
     others = bread - own
     change, full_rank = linalg.solve(others, u, 1e-10)
     full_rank &= (np.abs(diagonal(others)) > 1e-10 * np.abs(diagonal(bread))).all(axis=-1)
-    return np.where(full_rank[..., None, None], bread @ change, np.nan)
+    R, N, k, m = change.shape
+    corrected = transpose((transpose(change).reshape(R, N * m, k) @ transpose(bread[:, 0])).reshape(R, N, m, k))
+    return np.where(full_rank[..., None, None], corrected, np.nan)
 
 
 def _fay_graubard(u: Array, own: Array, bread: Array, conditioning: Array | None = None) -> Array:

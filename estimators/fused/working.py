@@ -18,8 +18,9 @@ from geesim.estimators.mean import LeastSquares, MeanModel
 from geesim.estimators.working.over_pairs import OverPairs
 from geesim.estimators.working.structures import Fixed, Structure
 
-FEW_RECORDS = 64
+FEW_RECORDS = int(__import__("os").environ.get("FEW", 64))
 MOST_PARAMETERS = 40
+SMALL_CLUSTER = 18  # indicators
 LARGEST_MATRIX = 64  # a strip of such matrices fills the second-level cache
 
 

@@ -132,6 +132,10 @@ class WorkingEquations(Method[Working, Moments]):
         return self.structure.by_visit or not set(POOLED).isdisjoint(self.options.covariance)
 
     @property
+    def has_matrices(self) -> bool:
+        return self.layout.levels > 2
+
+    @property
     def footprint(self) -> int:
         return super().footprint + (self.width**2 if self.structure.variables else 0)
 

@@ -20,6 +20,7 @@ from geesim.estimators.equations.solver import Problem, Root, solve
 from geesim.estimators.equations.start import View, collapsed, shared_rough_fit
 from geesim.estimators.equations.terms import Equations
 from geesim.estimators.fitter import Fitter
+from geesim.estimators.fused.working import suits_strips
 from geesim.estimators.mean import MeanModel
 from geesim.estimators.mixed import conditional
 from geesim.estimators.mixed.marginalising import marginalised
@@ -121,7 +122,8 @@ class GLMM(Fitter):
 
     def fit(self, batch: Batch) -> BatchResult:
         with np.errstate(all="ignore"):
-            view = View(self.mean, self.mean.formula.variables, planned=False, classes=True)
+            fused = suits_strips(self.layout, self.mean, self.mean.formula.variables)
+            view = View(self.mean, self.mean.formula.variables, planned=False, classes=True, fused=fused)
             data = [_records(part, batch.replicates) for part in batch.once(collapsed, view)]
             members = ((own.counts * own.outcomes.members.sum(axis=2)).sum(axis=1) for own in data)
             size = sum(members, np.zeros(batch.replicates))

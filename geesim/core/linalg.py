@@ -6,6 +6,7 @@ import numpy as np
 
 from geesim.core.arrays import Array, diagonal, expand
 from geesim.core.compiled import Out, bare_kernel
+from geesim.core.lanes import empty, gather, in_strips, lanes, magnitude, scatter, total, where
 
 # A column is near the others when they leave less than this share of its sum of squares.
 NEARLY_COLLINEAR = 1e-5
@@ -61,16 +62,44 @@ def inverse_square_root(M: Array) -> Array:
 
     The Newton-Schulz iteration needs only products, and unlike `eigh` it allows M to be unsymmetric.
     """
-    identity = np.eye(M.shape[-1])
-    root, inverse_root = M, identity
-    for _ in range(30):
-        gap = 0.5 * (identity - inverse_root @ root)
-        root, inverse_root = root + root @ gap, inverse_root + gap @ inverse_root
-        # The diagonal of the squared gap does not change with the units of the parameters.
-        error = np.abs(gap * np.swapaxes(gap, -1, -2)).sum(axis=(-1, -2)) + np.abs(diagonal(gap)).sum(axis=-1) ** 2
-        if not (error > 1e-18).any():
-            break
-    return np.where((error <= 1e-18)[..., None, None], inverse_root, np.nan)
+    k = M.shape[-1]
+    flat = M.reshape(-1, k * k)
+    found = np.empty(flat.shape)
+    _newton_schulz(found, flat, in_strips(np.arange(len(flat))[None])[0], empty(5, k, k))
+    return found.reshape(M.shape)
+
+
+@bare_kernel
+def _newton_schulz(found: Out[Array], M: Array, rows: Array, room: Out[Array]) -> None:
+    """Y tends to the root and Z to its inverse. Each has two places, for one iterate and the next."""
+    Y, Z, gap, k = lanes(room)[0:2], lanes(room)[2:4], lanes(room)[4], room.shape[1]
+    for s in range(len(rows)):
+        now, error = 0, 0.0
+        for i in range(k):
+            for j in range(k):
+                Y[0, i, j], Z[0, i, j] = gather(M, rows[s], i * k + j), 1.0 * (i == j)
+        for _ in range(30):
+            for i in range(k):
+                for j in range(k):
+                    x = 1.0 * (i == j)
+                    for t in range(k):
+                        x -= Z[now, i, t] * Y[now, t, j]
+                    gap[i, j] = 0.5 * x
+            error = trace = 0.0
+            for i in range(k):
+                trace += magnitude(gap[i, i])
+                for j in range(k):
+                    y, z = Y[now, i, j], Z[now, i, j]
+                    for t in range(k):
+                        y, z = y + Y[now, i, t] * gap[t, j], z + gap[i, t] * Z[now, t, j]
+                    Y[1 - now, i, j], Z[1 - now, i, j] = y, z
+                    error += magnitude(gap[i, j] * gap[j, i])  # this does not change with the units of the parameters
+            now, error = 1 - now, error + trace * trace
+            if not total(error > 1e-18):
+                break
+        for i in range(k):
+            for j in range(k):
+                scatter(found, rows[s], i * k + j, where(error <= 1e-18, Z[now, i, j], math.nan))
 
 
 def aliased_columns(X: Array) -> list[int]:
@@ -146,8 +175,8 @@ def eliminate(A: Out[Array], B: Out[Array], floor: Out[Array], tolerance: float)
                 B[i, c] -= factor * B[j, c]
     for j in range(k - 1, -1, -1):
         for c in range(m):
-            total = B[j, c]
+            rest = B[j, c]
             for i in range(j + 1, k):
-                total -= A[j, i] * B[i, c]
-            B[j, c] = total / A[j, j] if A[j, j] != 0.0 else 0.0
+                rest -= A[j, i] * B[i, c]
+            B[j, c] = rest / A[j, j] if A[j, j] != 0.0 else 0.0
     return full_rank

@@ -13,9 +13,10 @@ from geesim.core.arrays import Array, distinct
 from geesim.core.classes import pair_index
 from geesim.core.compiled import Out, bare_kernel
 from geesim.core.errors import InputError
+from geesim.core.lanes.functions import normal_law
 from geesim.generators.laws.gange import fit_pairs
 from geesim.generators.laws.law import Law, Target, score_sd
-from geesim.generators.laws.tetrachoric import by_series, normal_law
+from geesim.generators.laws.series import for_steps
 from geesim.generators.settings import OutcomeSettings
 
 
@@ -86,7 +87,9 @@ class CutNormals(Law):
         if not goal.size:
             return np.zeros((1, 0))
         means, (first, second), goal = self.target.class_means, self.target.index, goal.reshape(self.patterns, -1)
-        found = np.full(goal.shape, np.nan) if self._is_small else by_series(means, first, second, goal)
+        found, scores = np.full(goal.shape, np.nan), means.sum(axis=2)
+        if not self._is_small:
+            found = for_steps(means, first, second, goal - scores.take(first, axis=1) * scores.take(second, axis=1))
         if (left := np.isnan(found)).any():
             g, pair = np.nonzero(left)
             found[left] = _in_slabs(means[g, first[pair]], means[g, second[pair]], goal[left])
@@ -226,7 +229,13 @@ class Copula(CutNormals):
         if (mu := self.target.typical_means) is None:
             a, b = self.target.pair_means[0][..., 0], self.target.pair_means[1][..., 0, :]
             return self._solved(a.sum(axis=2) * b.sum(axis=2) + given * self.target.exists * score_sd(a) * score_sd(b))
-        first, second = pair_index(self.size)
-        sd = score_sd(mu)
-        goal = mu[first].sum(axis=1) * mu[second].sum(axis=1) + given[0] * sd[first] * sd[second]
-        return latent_correlation(mu[first], mu[second], goal)[None]
+        return _calibrated(mu.tobytes(), given[0].astype(float).tobytes(), self.size)
+
+
+@functools.lru_cache(maxsize=2)
+def _calibrated(means: bytes, correlations: bytes, size: int) -> Array:
+    """(1, P). The arguments are bytes, since every chunk of replicates asks for the same."""
+    mu, (first, second) = np.frombuffer(means).reshape(size, -1), pair_index(size)
+    sd = score_sd(mu)
+    goal = mu[first].sum(axis=1) * mu[second].sum(axis=1) + np.frombuffer(correlations) * sd[first] * sd[second]
+    return latent_correlation(mu[first], mu[second], goal)[None]

@@ -3,9 +3,10 @@
 import numpy as np
 from scipy import special
 
-from geesim.core.compiled import bare_kernel
+from geesim.core.arrays import Array
+from geesim.core.compiled import Out, bare_kernel
 from geesim.core.families import LINKS, MARGIN
-from geesim.core.lanes import Strip, clip, magnitude, power_of_two, rounded, where
+from geesim.core.lanes import Strip, clip, lanes, magnitude, padded, power_of_two, rounded, where
 
 LOGIT, PROBIT, CLOGLOG, LOG, IDENTITY, INVERSE = (
     list(LINKS).index(name) for name in ("logit", "probit", "cloglog", "log", "identity", "inverse")
@@ -14,7 +15,7 @@ _LN_2, _ROOT_2_PI, _MOST_HAZARD = float(np.log(2)), float(np.sqrt(2 * np.pi)), f
 _TAYLOR = 1 / special.factorial(np.arange(11, -1, -1))
 
 
-def _mills_ratio(t: np.ndarray) -> np.ndarray:
+def _mills_ratio(t: Array) -> Array:
     return np.sqrt(np.pi / 2) * special.erfcx(4 * (1 + t) / (2 - t) / np.sqrt(2))
 
 
@@ -41,6 +42,20 @@ def normal(x: Strip) -> tuple[Strip, Strip]:
     for i in range(len(_MILLS)):
         ratio = ratio * t + _MILLS[i]
     return where(x > 0, 1 - density * ratio, density * ratio), density
+
+
+def normal_law(z: Array) -> Array:
+    """Phi(z), for a plain array."""
+    values = padded(z.reshape(1, -1), z.size)[0]
+    _normal_law(values)
+    return values.reshape(-1)[: z.size].reshape(z.shape)
+
+
+@bare_kernel
+def _normal_law(values: Out[Array]) -> None:
+    z = lanes(values)
+    for i in range(len(z)):
+        z[i] = normal(clip(z[i], -8.0, 8.0))[0]
 
 
 @bare_kernel
