@@ -203,7 +203,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
 
     @cached_property
     def view(self) -> View:
-        fused = suits_strips(self.layout, self.mean, self.variables)
+        fused = suits_strips(self.layout, self.mean, self.variables, costly=self.has_matrices and not self.mean.ordinal)
         return View(self.mean, self.variables, planned=self.by_observation, classes=self.has_classes, fused=fused)
 
     @cached_property

@@ -18,20 +18,25 @@ from geesim.estimators.mean import LeastSquares, MeanModel
 from geesim.estimators.working.over_pairs import OverPairs
 from geesim.estimators.working.structures import Fixed, Structure
 
-FEW_RECORDS = int(__import__("os").environ.get("FEW", 64))
+FEW_RECORDS = 64
 MOST_PARAMETERS = 40
 SMALL_CLUSTER = 18  # indicators
 LARGEST_MATRIX = 64  # a strip of such matrices fills the second-level cache
 
 
-def suits_strips(layout: Layout, mean: MeanModel, variables: Sequence[str]) -> bool:
+def suits_strips(layout: Layout, mean: MeanModel, variables: Sequence[str], *, costly: bool = False) -> bool:
     """Whether this is a study whose records are few, or nearly all unlike. Else the array code sums them by pattern.
 
-    It goes by the design and never by a batch, so that a replicate's fit does not depend on its company.
+    It goes by the design and never by a batch, so that a replicate's fit does not depend on its company. If patterns
+    are `costly` in the array code, as with pairs, more records count as few.
     """
     if layout.records is None or len(mean.names) > MOST_PARAMETERS or (mean.ordinal and not mean.by_level):
         return False
-    if layout.records <= FEW_RECORDS or set(variables) & set(layout.continuous) or not mean.family.categorical:
+    if (
+        layout.records <= FEW_RECORDS * (1 + costly)
+        or set(variables) & set(layout.continuous)
+        or not mean.family.categorical
+    ):
         return True
     (panel,) = layout.panels
     known = [panel.planned, *(panel.covariates[name] for name in variables if name in panel.covariates)]

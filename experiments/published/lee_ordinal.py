@@ -1,11 +1,14 @@
 """Lee (2012): Tables 3.2 to 3.5, and the cases that the paper skipped."""
 
+import functools
 import math
 from dataclasses import replace
 
 from geesim.experiments.published.base import Printed, Published, Reproduction
 from geesim.results import measures
+from geesim.results.blocks import Block
 from geesim.results.comparison import Ours
+from geesim.results.store import Store
 from geesim.results.summary import Replicates
 from geesim.results.tables.table import Table
 
@@ -66,10 +69,15 @@ class LeeOrdinal(Published):
         return tables
 
 
+@functools.lru_cache(maxsize=1)
+def _blocks(store: Store, scenario: int) -> dict[str, Block]:
+    return store.read(store.manifest.scenarios[scenario])
+
+
 def _variance_ratio(run: Reproduction, labels: list[str], parameter: str, factors: dict[str, object]) -> Ours:
     """Lee's is the squared ratio of mean standard errors. It is taken where both fits converged."""
     (scenario,) = run.scenarios(**factors)
-    blocks = run.store.read(scenario)
+    blocks = _blocks(run.store, scenario.number)
     if not set(labels) <= set(blocks):
         return Ours(math.nan)
     first, second = (Replicates.of(blocks[label], 0, range(scenario.requested)) for label in labels)

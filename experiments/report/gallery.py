@@ -19,6 +19,7 @@ from geesim.results.words import label
 
 OF_MEASURES = ("factor", "lollipop", "nested-loop")
 KINDS = (*OF_MEASURES, "spread", "zip", "power")
+IN_DETAIL = ("mse", "efficiency")  # measures that the overview of a further parameter leaves to the explorer
 MOST_PARAMETERS = 12
 MOST_IN_DETAIL = 4
 
@@ -52,7 +53,8 @@ class Gallery:
                 of_measures.overview(view),
                 *(("spread", "zip", "power", *OF_MEASURES) if parameter in in_detail else ()),
             ]
-            plots = (self._plot(kind, view) for kind in dict.fromkeys(kinds) if self._suits(kind, view))
+            short = [] if parameter in (*in_detail, parameters[0]) else [m for m in view.usual if m not in IN_DETAIL]
+            plots = (self._plot(kind, view, short) for kind in dict.fromkeys(kinds) if self._suits(kind, view))
             own += [replace(plot, name=f"{plot.name}-{name}") for plot in plots]
         return own
 

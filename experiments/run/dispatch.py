@@ -6,9 +6,10 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, Generic, TypeVar
 
-from geesim.core.allocator import keep_freed_memory
+from geesim.core import compiled
+from geesim.core.allocator import tune_memory
 from geesim.core.errors import GeesimError, RunError
-from geesim.experiments.run.workers import Workers
+from geesim.experiments.run.workers import COMPILATIONS, Workers
 
 Note = TypeVar("Note")
 
@@ -22,8 +23,16 @@ class _Parcel:
 
 def _work(parcel: _Parcel) -> Any:
     if parcel.own_worker:
-        keep_freed_memory()
+        tune_memory()
+        if _tell_the_client not in compiled.listeners:
+            compiled.listeners.append(_tell_the_client)
     return parcel.function(*parcel.arguments)
+
+
+def _tell_the_client(busy: bool) -> None:
+    from distributed import get_worker
+
+    get_worker().log_event(COMPILATIONS, busy)
 
 
 class Dispatch(Generic[Note]):

@@ -9,6 +9,10 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+from geesim.core import compiled
+
+COMPILING = "compiling for this machine, which later runs need not do"
+
 
 class Stopped(BaseException):
     """Ctrl-C or SIGTERM. It is no `Exception`, so that a plug-in cannot swallow it."""
@@ -48,6 +52,30 @@ class Signals:
 
 
 @contextmanager
+def compiling_told(name: str, *, quiet: bool) -> Iterator[None]:
+    """Say once, in a line of its own, that kernels are being compiled. A progress bar says it beside its title."""
+    said = quiet
+
+    def tell(busy: bool) -> None:
+        nonlocal said
+        if busy and not said:
+            said = True
+            print(f"{name}: {COMPILING}", file=sys.stderr, flush=True)
+
+    with _telling(tell):
+        yield
+
+
+@contextmanager
+def _telling(listener: Callable[[bool], None]) -> Iterator[None]:
+    compiled.listeners.append(listener)
+    try:
+        yield
+    finally:
+        compiled.listeners.remove(listener)
+
+
+@contextmanager
 def progress_bar(name: str, total: int, *, quiet: bool, unit: str = "fits") -> Iterator[Callable[[int], None]]:
     """Gives a function that counts finished fits. A log, or a notebook without widgets, gets lines and no bar."""
     if quiet or not total:
@@ -68,7 +96,8 @@ def progress_bar(name: str, total: int, *, quiet: bool, unit: str = "fits") -> I
             *columns, console=Console(stderr=True), refresh_per_second=4, redirect_stdout=False
         ) as bar:
             task = bar.add_task(name, total=total)
-            yield lambda fits: bar.advance(task, fits)
+            with _telling(lambda busy: bar.update(task, description=f"{name} ({COMPILING})" if busy else name)):
+                yield lambda fits: bar.advance(task, fits)
     else:
         began = shown = time.monotonic()
         done = 0
@@ -76,7 +105,7 @@ def progress_bar(name: str, total: int, *, quiet: bool, unit: str = "fits") -> I
         def count(fits: int) -> None:
             nonlocal done, shown
             done, now = done + fits, time.monotonic()
-            if done == total or now - shown > max(10, 0.1 * (now - began)):
+            if (fits and done == total) or now - shown > max(10, 0.1 * (now - began)):
                 shown = now
                 print(f"{name}: {done:,} of {total:,} {unit} in {now - began:.1f} s", file=sys.stderr, flush=True)
 

@@ -56,15 +56,20 @@ class Cost:
         slow = [seconds for analysis in analyses if (seconds := analysis.fitter.seconds)]
         if slow or scenario.settings.outcome.function:
             return cls(max(slow, default=TRIAL_SECONDS), 1, rows)
-        return cls(5e-6 + 6e-8 * scenario.numbers / len(analyses), scenario.batch, rows)
+        return cls(5e-6 + 4e-8 * scenario.numbers / len(analyses), scenario.batch, rows)
 
-    def affordable(self, seconds: float, estimators: int) -> tuple[int, int]:
-        """The replicates that fit into `seconds`, and the step to cut them at."""
-        each = (self.latest or self.seconds) * estimators
-        if self.latest is None:
+    def affordable(self, seconds: float, estimators: int, error: float | None = None) -> tuple[int, int]:
+        """The replicates that fit into `seconds`, and the step to cut them at.
+
+        `error` is the factor by which the guess has fallen short for other scenarios, if that is known.
+        """
+        each, untried = (self.latest or self.seconds) * estimators, self.latest is None
+        if untried and error and self.step > 1:
+            each, seconds, untried = each * error, min(seconds, SECONDS), False
+        elif untried:
             seconds = min(seconds, 4 * TRIAL_SECONDS if self.step > 1 else TRIAL_SECONDS)
         count = min(int(seconds / each), MOST_ROWS // self.rows)
-        if self.latest is None and self.step * each > seconds:
+        if untried and self.step * each > seconds:
             return max(1, int(TRIAL_SECONDS / each)), 1
         return count, 1 if self.step * each > 2 * max(seconds, SECONDS) else self.step
 
@@ -120,6 +125,7 @@ class Queue:
 
     def __init__(self, pieces: Iterable[Piece], costs: Sequence[Cost]) -> None:
         self.pieces, self.costs = deque(pieces), costs
+        self._errors: deque[float] = deque(maxlen=6)  # measured over guessed, for the scenarios first tried last
 
     def __bool__(self) -> bool:
         return bool(self.pieces)
@@ -130,11 +136,11 @@ class Queue:
 
     def take(self, seconds: float = SECONDS) -> list[Piece]:
         task: list[Piece] = []
-        rows = 0
+        rows, error = 0, max(self._errors) if len(self._errors) >= 3 else None
         while self.pieces and len(task) < 50 and rows < MOST_ROWS / 2:
             piece = self.pieces[0]
             cost = self.costs[piece.scenario]
-            affordable, step = cost.affordable(max(seconds, 0), len(piece.labels))
+            affordable, step = cost.affordable(max(seconds, 0), len(piece.labels), error)
             if task and affordable < piece.stop - piece.start:
                 break
             self.pieces.popleft()
@@ -144,14 +150,16 @@ class Queue:
                 task.append(replace(piece, stop=stop))
                 break
             task.append(piece)
-            # A guess counts fourfold, so that a task of many untried scenarios is short too.
-            seconds -= piece.fits * (cost.latest or 4 * cost.seconds)
+            # A bare guess counts fourfold, so that a task of many untried scenarios is short too.
+            seconds -= piece.fits * (cost.latest or (error or 4) * cost.seconds)
             rows += (piece.stop - piece.start) * cost.rows
         return task
 
     def learn(self, task: Sequence[Piece], outcome: Outcome) -> None:
         for piece, seconds in zip(task, outcome.seconds, strict=True):
             cost = self.costs[piece.scenario]
+            if cost.latest is None and cost.step > 1:
+                self._errors.append(max(seconds / piece.fits / cost.seconds, 0.25))
             # A first task also pays for compiling, so the estimate of the whole rises only fourfold at a time.
             cost.latest = max(seconds / piece.fits, 1e-9)
             cost.seconds = cost.latest if cost.step == 1 else min(cost.latest, 4 * cost.seconds)

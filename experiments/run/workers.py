@@ -13,6 +13,7 @@ from importlib.machinery import ModuleSpec
 from pathlib import Path
 from typing import Any
 
+from geesim.core import compiled
 from geesim.core.errors import InputError, RunError, StudyWarning, choose
 from geesim.experiments.run.batch_jobs import Fleet, launch
 from geesim.experiments.run.cluster_file import Jobs
@@ -24,6 +25,7 @@ WORTH_A_CLUSTER = 6.0
 CONNECT_SECONDS = 15.0
 WAIT_SECONDS = 30.0
 MOST_WORKERS = 1024
+COMPILATIONS = "geesim-compiling"  # the topic under which our workers say that they are compiling
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 # A scheduler of ours shares its process with the client, so its monitors are kept quiet.
@@ -98,12 +100,19 @@ class Workers(ExitStack):
                 self._connect()
             elif (placement.workers or (available_cores() if seconds_left > WORTH_A_CLUSTER else 1)) > 1:
                 self._start_local(placement.workers or available_cores())
+            if self.client is not None and self.are_ours:
+                self.client.subscribe_topic(COMPILATIONS, lambda event: compiled.announce(bool(event[1])))
         return self.client is not None
 
     @property
     def are_ours(self) -> bool:
         """Whether geesim started them."""
         return self.placement.client is None and not self.placement.scheduler
+
+    @property
+    def are_local(self) -> bool:
+        """Whether there are any, and they are ours and on this machine."""
+        return self.client is not None and self.are_ours and not self._jobs
 
     @property
     def window(self) -> int:

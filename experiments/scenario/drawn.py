@@ -44,10 +44,9 @@ def repaired(panel: Panel, repair: str | None) -> Panel:
 
 
 def batches(process: Process, seed: int, start: int, stop: int) -> Callable[[int, int, str], Batch]:
-    """Gives a part of these replicates in one form. Each is made once, since a batch holds its estimators' work."""
+    """Gives a part of these replicates in one form. They are drawn once."""
     draw = functools.cache(functools.partial(process.draw, seed, start, stop))
 
-    @functools.lru_cache(maxsize=4)
     def batch(begin: int, end: int, analyse: str) -> Batch:
         part, (whole, infeasible) = slice(begin - start, end - start), draw(complete=analyse == "complete")
         return Drawn(process, seed, begin, select(whole, part), infeasible[part], analyse).batch()

@@ -65,10 +65,13 @@ class Scenario:
         for first, last in _split(start, stop, max(self.batch, self.process.chunk)):
             batch_of = batches(self.process, seed, first, last)
             for begin, end in _split(first, last, self.batch):
-                for label in labels:
-                    with located(str(self.specification)):
-                        batch = batch_of(begin, end, self.analyses[label].fitter.options.analyse)
-                    blocks[label].append(self.analyses[label].analyse(batch, number, begin))
+                forms = {label: self.analyses[label].fitter.options.analyse for label in labels}
+                with located(str(self.specification)):
+                    made = {form: batch_of(begin, end, form) for form in dict.fromkeys(forms.values())}
+                for label, form in forms.items():
+                    blocks[label].append(self.analyses[label].analyse(made[form], number, begin))
+                for batch in made.values():
+                    batch.forget()
         return [join_blocks(own) for own in blocks.values()]
 
     def entry(self, requested: int) -> ScenarioEntry:

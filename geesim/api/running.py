@@ -15,14 +15,17 @@ from geesim.experiments.report.index import write_index
 from geesim.experiments.report.report import Report
 from geesim.experiments.report.sections import write_report_page
 from geesim.experiments.run import merge as merging
+from geesim.experiments.run.dispatch import Dispatch
 from geesim.experiments.run.first_release import load_manifest, refuse_to_extend
 from geesim.experiments.run.mcse_goal import Goal
 from geesim.experiments.run.plan import Plan, Shard, make_plan, without_scenarios
+from geesim.experiments.run.progress import compiling_told
 from geesim.experiments.run.runner import complete, opened
 from geesim.experiments.run.summaries import on_workers
 from geesim.experiments.run.workers import Placement, Workers
 from geesim.experiments.study.study import StudyLike, as_study
 from geesim.results.manifest import FILE
+from geesim.results.store import Store
 
 Folder = str | os.PathLike[str]
 
@@ -95,7 +98,7 @@ def run(
     if goal and shard:
         raise InputError("a precision goal needs all of a scenario's replicates, so it cannot go with a shard.")
     part = Shard.parse(shard) if shard else None
-    with Workers(Placement.of(where), study.name) as workers:
+    with Workers(Placement.of(where), study.name) as workers, compiling_told(study.name, quiet=quiet):
         folder = Path(out) if out is not None else default_folder(study.name)
         if (folder / FILE).exists():  # this comes first, since the misread formula may now be refused
             with located(str(folder)):
@@ -143,27 +146,39 @@ def reproduce(
     chosen = [
         published.find(name) for name in dict.fromkeys([names] if isinstance(names, str) else names or published.NAMES)
     ]
-    part, comparisons = Shard.parse(shard) if shard else None, []
-    with Workers(Placement.of(where), "reproduce") as workers:
-        plans = []
-        for own in chosen:
-            study = own.study()
-            plans.append(
-                make_plan(as_study(study, replicates=replicates, seed=seed), own.name)
-                if study
-                else without_scenarios(own.name)
-            )
-        for own, plan in zip(chosen, plans, strict=True):
-            made = _carry_out(
-                plan, Path(out) / own.name, workers, part, None, report=report, quiet=quiet, last=own is chosen[-1]
-            )
-            if made.reproduction and not part:
-                comparisons.append(made.reproduction.comparison.assign(study=own.name))
+    part, comparisons = Shard.parse(shard) if shard else None, {}
+    with Workers(Placement.of(where), "reproduce") as workers, compiling_told("reproduce", quiet=quiet):
+        studies = [(own.name, own.study()) for own in chosen]
+        plans = {
+            name: make_plan(as_study(study, replicates=replicates, seed=seed), name)
+            if study
+            else without_scenarios(name)
+            for name, study in studies
+        }
+        with Dispatch[str](workers) as reporting:
+            for name, plan in plans.items():
+                folder, last = Path(out) / name, name == chosen[-1].name
+                if last or part or not report:
+                    made = _carry_out(
+                        plan, folder, workers, part, None, report=report, quiet=quiet, last=last and not reporting
+                    )
+                    comparisons |= {name: made.reproduction.comparison} if made.reproduction and not part else {}
+                    continue
+                with opened(plan, folder) as (plan, store):
+                    complete(plan, store, workers, quiet=quiet)
+                if workers.are_local:  # one of them writes the report, while the others go on to the next study
+                    reporting.submit(name, _reported, folder.absolute())
+                else:
+                    comparisons[name] = _reported(folder)
+            while reporting:
+                workers.watch(0)
+                for name, found in reporting.finished():
+                    comparisons[name] = _reported(Path(out) / name) if found is None else found
     if report and not part:
         write_index(Path(out))
     if not comparisons:
         return pd.DataFrame(columns=["study"])
-    table = pd.concat(comparisons, ignore_index=True)
+    table = pd.concat([comparisons[name].assign(study=name) for name in plans], ignore_index=True)
     ends = ["value", "status", "note", "ours", "mcse", "z", "verdict"]
     table = table[["study", *(name for name in table.columns if name not in ("study", *ends)), *ends]]
     return table.assign(value=pd.to_numeric(table["value"]))
@@ -191,6 +206,13 @@ def _carry_out(
         if not shard:
             _write(made, page=report)
         return made
+
+
+def _reported(folder: Path) -> pd.DataFrame:
+    """Write the report of a published study's run, and return its comparison."""
+    _write(made := Report(Store(folder, load_manifest(folder))), page=True)
+    assert made.reproduction is not None
+    return made.reproduction.comparison
 
 
 def _write(made: Report, *, page: bool) -> None:

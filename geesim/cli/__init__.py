@@ -1,5 +1,7 @@
 """The program `geesim`. Each command is a thin call to a public function, imported only when it runs."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -10,7 +12,7 @@ import typer
 
 import geesim
 from geesim.cli import fitting, runs, studies
-from geesim.core.allocator import keep_freed_memory
+from geesim.core.allocator import tune_memory
 from geesim.core.errors import InputError, RunError, StudyWarning
 
 app = typer.Typer(
@@ -48,7 +50,8 @@ def main(arguments: list[str] | None = None) -> None:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # the matrices are small; the parallel work is Dask's
     if arguments is None:  # this process is the program, and not a user's that called `main`
-        keep_freed_memory()
+        tune_memory()
+        atexit.register(gc.freeze)  # or Python would search every module for garbage as it ends
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # a terminal keeps its own encoding, and a file or pipe gets UTF-8
             stream.reconfigure(encoding=None if stream.isatty() else "utf-8", errors="backslashreplace")

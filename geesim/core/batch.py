@@ -61,6 +61,14 @@ class Remembering:
             self._results[key] = function(self, *arguments)
         return self._results[key]
 
+    def forget(self) -> None:
+        """Free the results at once. Some point back here, so they would else wait for the garbage collector."""
+        results = list(self._results.values())
+        self._results.clear()
+        for result in results:
+            if isinstance(result, Remembering):
+                result.forget()
+
 
 class Source(Protocol):
     """The generator behind a simulated batch."""

@@ -29,7 +29,7 @@ _OPTIONS = {
 }
 _VECTORS = Path(__file__).with_name("lanes") / "vectors.py"
 
-# Each is told True when this process begins to compile, and False when it has done.
+# The last of these is told True when a compilation begins, and False when it has ended.
 listeners: list[Callable[[bool], None]] = []
 
 
@@ -188,23 +188,28 @@ def _announced() -> Iterator[None]:
     """Tell the `listeners` if numba compiles, as it does not when it finds the code in its cache."""
     from numba.core import event
 
-    told: list[Callable[[bool], None]] = []
-
     class Teller(event.Listener):
+        began = False
+
         def on_start(self, _: Any) -> None:
-            for listener in (listener for listener in listeners if listener not in told):
-                told.append(listener)
-                listener(True)
+            if not self.began:
+                self.began = True
+                announce(True)
 
         def on_end(self, _: Any) -> None:
             pass
 
     try:
-        with event.install_listener("numba:compile", Teller()):
+        with event.install_listener("numba:compile", teller := Teller()):
             yield
     finally:
-        for listener in told:
-            listener(False)
+        if teller.began:
+            announce(False)
+
+
+def announce(busy: bool) -> None:
+    for listener in listeners[-1:]:
+        listener(busy)
 
 
 @contextlib.contextmanager

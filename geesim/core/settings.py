@@ -21,7 +21,7 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 class Settings(BaseModel):
     """One table of a study file. Unknown keys are refused. Where only a number can stand, text is an expression."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, use_attribute_docstrings=True, defer_build=True)
 
     @classmethod
     def parse(cls, table: Any, path: str = "") -> Self:

@@ -1,8 +1,8 @@
 """The normal correlation r that gives two outcomes their association, for many patterns at once.
 
-By Mehler's expansion, the covariance of two functions of correlated normals is the sum over m >= 1 of r^m a_m b_m, where
-a and b are their Hermite coefficients. Those of a step at h are phi(h) He_(m-1)(h) / sqrt(m!), and an ordinal outcome's
-steps add theirs. Those of a count or a measurement are read from a table.
+By Mehler's expansion, the covariance of two functions of correlated normals is the sum over m >= 1 of r^m a_m b_m,
+where a and b are their Hermite coefficients. Those of a step at h are phi(h) He_(m-1)(h) / sqrt(m!), and an ordinal
+outcome's steps add theirs. Those of a count or a measurement are read from a table.
 """
 
 import math
@@ -45,7 +45,7 @@ class _Steps(NamedTuple):
 
 
 class _Tabled(NamedTuple):
-    """Each member lies the `fraction` (S, C) of the way from the row `rows` (C, S, 16) + 1 of the `table` to the next."""
+    """A member lies the `fraction` (S, C) of the way from the `table`'s row `rows` (C, S, 16) + 1 to the next."""
 
     table: Array
     rows: Array
@@ -53,7 +53,7 @@ class _Tabled(NamedTuple):
 
 
 def for_steps(means: Array, first: Array, second: Array, covariance: Array) -> Array:
-    """(G, P), from the `means` (G, C, L) and the pairs' covariances, summed over indicators. NaN is beyond the series."""
+    """(G, P), from the `means` (G, C, L) and covariances summed over the indicators. NaN is beyond the series."""
     G, C, L = means.shape
     laid = lay(means.reshape(1, G, -1), np.arange(G)[None]).reshape(-1, C, L, WIDTH)
     return _along(_FOR_STEPS, covariance, _Steps(laid, empty(C, L, 3)), first, second, C, TERMS, STRONGEST_FOR_STEPS)
@@ -88,7 +88,7 @@ def extend(source: Any, s: int, a: Array, start: int, stop: int) -> None:
 def _sum_or_solve(
     values: Out[Array], source: Out[Any], first: Array, second: Array, strongest: float, room: Out[Array]
 ) -> None:
-    """Newton's method inside a bracket, or with `strongest` = 0 just the sum. Terms are added as r turns out to need."""
+    """Newton's method inside a bracket, or with `strongest` = 0 just the sum. Terms are added as r needs them."""
     a, product = lanes(room)[:-1], lanes(room)[-1]
     for s in range(len(values)):
         found, known = lanes(values)[s], 1

@@ -36,9 +36,10 @@ class Section:
 
 def save_plots(folder: Path, plots: Sequence["Plot"], formats: Sequence[str]) -> dict[str, bytes]:
     """Save each as a PNG and in the other `formats`. Returns the PNGs by name."""
+    from geesim.results.plots.painting import rendered
+
     images = {}
-    for plot in plots:
-        files = plot.render(["png", *formats])
+    for plot, files in zip(plots, rendered(plots, ["png", *formats]), strict=True):
         for kind, content in files.items():
             write_file(folder / f"{plot.name}.{kind}", content)
         images[plot.name] = files["png"]

@@ -9,7 +9,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 from matplotlib.lines import Line2D
 from matplotlib.text import Text
 
@@ -20,6 +22,7 @@ from geesim.results.words import shorten
 
 MARKERS = ("o", "s", "^", "D", "v", "P", "X", "*")
 DASHES = ("-", "--", "-.", ":", (0, (5, 1, 1, 1, 1, 1)))
+DPI = 130
 GREY, PALE = "#666666", "#eeeeee"
 
 _STYLE: Any = {
@@ -33,6 +36,8 @@ _STYLE: Any = {
     "lines.linewidth": 1.3,
     "lines.markersize": 4,
     "figure.constrained_layout.w_pad": 0.08,
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "pdf.fonttype": 42,
 }
 
@@ -70,10 +75,15 @@ class Plot:
 
     def render(self, formats: Sequence[str]) -> dict[str, bytes]:
         figure, files = self.figure(), {}
+        with _styled():  # laid out once here, a figure is spared a rehearsal at each saving
+            figure.set_dpi(DPI)
+            FigureCanvasAgg(figure)
+            ConstrainedLayoutEngine().execute(figure)
+            figure.set_layout_engine(None)
         for kind in formats:
             buffer = io.BytesIO()
-            figure.savefig(buffer, format=kind, dpi=130, metadata={"CreationDate": None} if kind == "pdf" else None)
-            figure.set_layout_engine("none")  # the first save has laid it out
+            options = {"metadata": {"CreationDate": None}} if kind == "pdf" else {"pil_kwargs": {"compress_level": 4}}
+            figure.savefig(buffer, format=kind, dpi=DPI, **options)
             files[kind] = buffer.getvalue()
         return files
 

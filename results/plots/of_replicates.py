@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from geesim.core.arrays import Array
@@ -115,9 +114,10 @@ def zip_plot(view: View, store: Store, summary: Summary) -> Plot:
                     ax.set_visible(False)
                     continue
                 intervals, centile, covers = zip_intervals(found[i].estimate, found[i].half, found[i].truth)
-                segments = np.stack([intervals, np.column_stack([centile, centile])], axis=2)
-                colours = np.where(covers, COLOURS[5], COLOURS[1]).tolist()
-                ax.add_collection(LineCollection(list(segments), colors=colours, linewidths=min(3, 135 / len(covers))))
+                ends = np.column_stack([intervals, np.full(len(centile), np.nan)])  # one broken line draws them all
+                for own, colour in ((covers, COLOURS[5]), (~covers, COLOURS[1])):
+                    style = {"color": colour, "lw": min(3, 135 / len(covers)), "solid_capstyle": "butt"}
+                    ax.plot(ends[own].ravel(), np.repeat(centile[own], 3), **style)
                 ax.axvline(0, color="black", lw=0.7)
                 ax.axhline(100 * view.levels[view.scenarios.index[position]], color="black", lw=0.7, linestyle="--")
                 ax.set_title(
