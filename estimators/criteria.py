@@ -10,9 +10,9 @@ from scipy.special import xlogy
 from geesim.core import linalg
 from geesim.core.arrays import Array, diagonal, ratio, transpose
 from geesim.core.batch import Batch
+from geesim.estimators.equations.solution import Solution
 from geesim.estimators.equations.start import View, collapsed, independence
 from geesim.estimators.mean import Margins
-from geesim.estimators.method import Solution
 from geesim.estimators.methods.gee import Moments, WorkingEquations
 
 CRITERIA = ("qic", "qicu", "cic", "rotnitzky-jewell", "shults-chaganty", "gosho", "gaussian-pseudolikelihood")

@@ -14,7 +14,6 @@ from geesim.core.batch import WEIGHT, Batch
 from geesim.core.errors import InputError
 from geesim.core.formulas import Formula
 from geesim.core.formulas.terms import read
-from geesim.core.lanes import unlay
 from geesim.core.status import Status, first_failure
 from geesim.estimators.collapsed import affordable
 from geesim.estimators.collapsed.clusters import Clusters
@@ -22,12 +21,14 @@ from geesim.estimators.dropout.missed import MissedModel
 from geesim.estimators.dropout.model import DropoutFit, DropoutModel
 from geesim.estimators.dropout.risk_sets import without_gaps
 from geesim.estimators.equations.degrees import RULES
-from geesim.estimators.equations.sandwich import Contributions, GivenContributions
+from geesim.estimators.equations.sandwich import Contributions
+from geesim.estimators.equations.solution import ByProducts, Evaluation, Inputs, Solution
 from geesim.estimators.equations.solver import Problem, Root, newton_step, solve
 from geesim.estimators.equations.start import View, collapsed, rough_fit, shared_rough_fit
-from geesim.estimators.equations.terms import Equations, Term, add_up
+from geesim.estimators.equations.terms import Equations
 from geesim.estimators.equations.variances import AVERAGED, SANDWICHES, WITH_LEVERAGES, Variances
 from geesim.estimators.fitter import Fitter, Needs
+from geesim.estimators.fused.contributions import at_root
 from geesim.estimators.fused.laid import Found
 from geesim.estimators.fused.solving import Fused
 from geesim.estimators.fused.working import SMALL_CLUSTER, suits_strips
@@ -36,47 +37,6 @@ from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import EquationSettings
 
 Data = TypeVar("Data")  # what a method's `prepare` gives and its `evaluate` takes
-ByProducts = TypeVar("ByProducts")  # what else `evaluate` finds on its way
-
-
-@dataclass(frozen=True)
-class Evaluation(Generic[ByProducts]):
-    """A method's estimating functions at one value of the parameters, as the terms of each panel."""
-
-    terms: Sequence[Sequence[Term]]
-    status: Array
-    by_products: ByProducts
-    diagnostics: dict[str, Array] = field(default_factory=dict)
-
-    def added_up(self, size: int) -> Equations:
-        return add_up([term for terms in self.terms for term in terms], size, self.status)
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """What stays fixed during one fit to a batch. `basis` (k, j) restricts the parameters to its span."""
-
-    batch: Batch
-    clusters: tuple[Clusters, ...]
-    dropout: DropoutFit | None
-    basis: Array | None
-    covariances: Sequence[str]
-    precision: float = 1e-8
-
-    @property
-    def tolerance(self) -> float:
-        return 1e-12 if self.batch.exact else self.precision
-
-
-@dataclass(frozen=True, kw_only=True)
-class Solution(BatchResult, Generic[ByProducts]):
-    """`step` (R, k) is the next step of Fisher scoring. It is zero at a root, and a score test measures it."""
-
-    iterations: Array
-    bread: Array
-    step: Array
-    dropout: DropoutFit | None
-    by_products: ByProducts
 
 
 class Method(Fitter, Generic[Data, ByProducts]):
@@ -338,21 +298,10 @@ class Method(Fitter, Generic[Data, ByProducts]):
             with np.errstate(all="ignore"):
                 return self.evaluate(root.theta, data, inputs)
 
-        leverages, N = self.needs_leverages(inputs.covariances), inputs.clusters[0].totals.shape[1]
-        found, status = fused.at(root, breads=leverages)
-
-        def breads() -> Array:
-            laid = (found if leverages else fused.at(root, breads=True)[0]).breads
-            return unlay(laid.reshape(*laid.shape[:2], k * k, -1), N).reshape(-1, N, k, k)
-
-        terms = Deferred(lambda: in_full().terms[0])
+        terms, leverages = Deferred(lambda: in_full().terms[0]), self.needs_leverages(inputs.covariances)
+        found, at, contributions = at_root(fused, root, inputs.clusters[0], terms, leverages=leverages)
         by_products, diagnostics = self.from_kernel(found, root.theta, data, in_full)
-        contributions = GivenContributions(inputs.clusters[0], terms, k, unlay(found.scores, N), breads)
-        return (
-            Evaluation([terms], status, by_products, diagnostics),
-            Equations(found.score, found.bread, status),
-            [contributions],
-        )
+        return Evaluation([terms], at.status, by_products, diagnostics), at, [contributions]
 
     def _fused(self, data: Data, inputs: Inputs) -> Fused | None:
         """A user's subclass may have changed the equations, and a kernel would not know."""

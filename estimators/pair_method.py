@@ -26,6 +26,7 @@ from geesim.estimators.association.model import AssociationModel, AssociationSet
 from geesim.estimators.collapsed import affordable
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.collapsed.grouping import flatten
+from geesim.estimators.equations.solution import Evaluation, Inputs
 from geesim.estimators.equations.solver import Problem, Root
 from geesim.estimators.equations.terms import Term, add_up
 from geesim.estimators.fitter import Needs
@@ -34,7 +35,7 @@ from geesim.estimators.fused.pairs import by_pairs
 from geesim.estimators.fused.solving import Fused
 from geesim.estimators.fused.working import has_small_matrices
 from geesim.estimators.mean import Margins
-from geesim.estimators.method import Evaluation, Inputs, Method
+from geesim.estimators.method import Method
 from geesim.estimators.working import inverse
 
 Slopes = tuple[Array | float, Array | float]

@@ -325,7 +325,7 @@ class Process:
         if design.patterns:
             rows, law = design.patterns.rows, self.law
             pattern: Array | None = design.draw_patterns(rng, stratum, replicates)
-            index = np.broadcast_to(pattern % law.patterns, shape)  # type: ignore[operator]
+            index = np.broadcast_to(pattern % law.patterns, shape)
         else:
             rows, pattern = design.draw_rows(rng, stratum, replicates), None
             law = self.outcome.law(rows)

@@ -80,9 +80,9 @@ def logistic(
     d > 1, it is cut by log(1 + d) / d, which is enough for the likelihood to rise (Bach 2010).
     """
     M, R = X.shape[1], max(len(events), len(trials), len(X))
-    laid = lay_design([X[:, :, None]], np.arange(M)[None], 1)
-    known = np.zeros((1, 1)) if offset is None else offset
-    found = on_strips(*laid, *(padded(own, M) for own in (events, trials, known)), tolerance, start, R)
+    design, place = lay_design([X[:, :, None]], np.arange(M)[None], 1)
+    known = padded(np.zeros((1, 1)) if offset is None else offset, M)
+    found = on_strips(design, place, padded(events, M), padded(trials, M), known, tolerance, start, R)
     return replace(found, eta=found.eta.reshape(R, -1)[:, :M])
 
 
@@ -94,8 +94,8 @@ def on_strips(
     beta = np.zeros((R, k)) if start is None else np.array(expand(start, (R, k)), float)
     found = Logistic(beta, empty(R, rows), np.empty((R, k, k)), np.zeros(R, bool))
     room = empty(3, rows), np.empty((k, k)), np.empty((3, k, 1))
-    given = X.reshape(-1, WIDTH), place * X.shape[1], events, trials, offset, float(tolerance)
-    _newton(found.coefficients, found.eta, found.information, found.converged, *room, *given)
+    given = X.reshape(-1, WIDTH), place * X.shape[1], events, trials, offset
+    _newton(found.coefficients, found.eta, found.information, found.converged, *room, *given, float(tolerance))
     return found
 
 

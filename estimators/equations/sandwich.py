@@ -101,22 +101,6 @@ class Contributions:
         return np.concatenate(parts, axis=2)
 
 
-@dataclass(frozen=True)
-class GivenContributions(Contributions):
-    """The same, from a kernel. Its `terms` are made only for what needs more than the scores and the breads."""
-
-    given_scores: Array
-    given_breads: Callable[[], Array]
-
-    @cached_property
-    def scores(self) -> Array:
-        return self.given_scores
-
-    @cached_property
-    def breads(self) -> Array:
-        return self.given_breads()
-
-
 def outer_sum(a: Array, b: Array, counts: Array) -> Array:
     """The sum over records of counts a b', for a (R, N, j) and b (R, N, k)."""
     return transpose(a if (counts == 1).all() else a * counts[..., None]) @ b

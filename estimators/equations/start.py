@@ -63,9 +63,8 @@ def rough_fit(
         return independence([mean.margins(beta, part) for part in rest])
 
     fused = working.independent(mean, clusters[0], batch) if view.fused and basis is None and not batch.exact else None
-    guess, safe, size, status = mean.first_guess(
-        clusters, batch.replicates, fused and working.first_sums_of(mean, fused)
-    )
+    sums = working.first_sums_of(mean, fused) if fused else None
+    guess, safe, size, status = mean.first_guess(clusters, batch.replicates, sums)
     if basis is not None:
         guess = safe = safe @ basis @ np.linalg.pinv(basis)
     if failures is not None:

@@ -59,7 +59,9 @@ def by_blocks(
     model = Blocks(
         np.full((C, C), -1) if owner is None else owner,
         np.zeros((C, C, L, L)) + np.asarray(fixed)[..., None, None],
-        *(name == own for own in ("independence", "exchangeable", "ar1")),
+        name == "independence",
+        name == "exchangeable",
+        name == "ar1",
         printed,
         held,
         np.zeros(len(alpha), bool) if rescaled is None else rescaled,

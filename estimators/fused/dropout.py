@@ -32,8 +32,10 @@ def fit_staying(panel: Panel, blocks: Sequence[Array], tolerance: float, R: int)
     S = y.shape[1]
     events, trials = empty(R, S, T - 1), empty(R, S, T - 1)
     _at_risk(events, trials, y, planned, counts)
-    flat = (own.reshape(R, -1, WIDTH) for own in (events, trials))
-    regression = on_strips(X, place, *flat, np.zeros((1, 1, WIDTH)), tolerance, None, R)
+    offset = np.zeros((1, 1, WIDTH))
+    regression = on_strips(
+        X, place, events.reshape(R, -1, WIDTH), trials.reshape(R, -1, WIDTH), offset, tolerance, None, R
+    )
     found = empty(R, S, T), empty(R, S, T), empty(R, S, place.shape[1])
     _by_record(*found, regression.eta.reshape(events.shape), X, place, y, planned, counts)
     return Staying(regression, *(unlay(own, N) for own in found))

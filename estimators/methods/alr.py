@@ -8,10 +8,10 @@ import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.estimators.association.model import Tables
+from geesim.estimators.equations.solution import Evaluation
 from geesim.estimators.equations.terms import normal_equations
 from geesim.estimators.equations.variances import Variances
 from geesim.estimators.fitter import Needs
-from geesim.estimators.method import Evaluation
 from geesim.estimators.pair_method import PairMethod, PairsAt, Slopes
 
 

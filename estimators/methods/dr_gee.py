@@ -14,14 +14,14 @@ from geesim.core.status import first_failure
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.dropout.model import DropoutFit, tolerance
 from geesim.estimators.equations.sandwich import Contributions
+from geesim.estimators.equations.solution import Inputs
 from geesim.estimators.equations.solver import Root
 from geesim.estimators.equations.start import collapsed
 from geesim.estimators.fitter import Needs
 from geesim.estimators.imputation.augmenting import Augmented
-from geesim.estimators.imputation.regressors import Regressors, imputation_terms
-from geesim.estimators.method import Inputs
-from geesim.estimators.methods.gee import GEE, Working, WorkingEquations, ordinary_gee
-from geesim.estimators.methods.mi_gee import ImputationSettings, with_imputation
+from geesim.estimators.imputation.regressors import Regressors
+from geesim.estimators.imputation.settings import ImputationSettings, with_imputation
+from geesim.estimators.methods.gee import WithOrdinaryCorrelation
 from geesim.estimators.settings import Weighting
 
 
@@ -40,7 +40,7 @@ class DoublyRobustSettings(ImputationSettings):
         return Weighting(self.dropout, "observation")
 
 
-class DoublyRobust(WorkingEquations):
+class DoublyRobust(WithOrdinaryCorrelation):
     """Solves sum D' V^-1 (y* - mu) = 0 over all planned visits (Seaman and Copas 2009), for the y* of `Augmented`.
 
     V is that of ordinary GEE, held fixed. The sandwich is that of the stacked equations, so it holds if either the
@@ -61,11 +61,7 @@ class DoublyRobust(WorkingEquations):
 
     @cached_property
     def regressors(self) -> Regressors:
-        return Regressors(self.layout, imputation_terms(self.options.imputation, self.options.mean))
-
-    @cached_property
-    def _ordinary(self) -> GEE:
-        return ordinary_gee(self)
+        return self.options.regressors(self.layout)
 
     @property
     def footprint(self) -> int:
@@ -85,9 +81,6 @@ class DoublyRobust(WorkingEquations):
     def start(self, inputs: Inputs) -> tuple[Root, Array]:
         root, size = super().start(inputs)
         return replace(root, status=first_failure(inputs.batch.once(self._augmented).status, root.status)), size
-
-    def prepare(self, inputs: Inputs) -> Working:
-        return super().prepare(inputs).holding(self._ordinary.shared_fit(inputs.batch, ()))
 
     def allowance(self, inputs: Inputs) -> Callable[[Array, Contributions], Array]:
         def allow(u: Array, contributions: Contributions) -> Array:

@@ -21,9 +21,10 @@ from geesim.estimators.dropout.ancillary import expected_residuals
 from geesim.estimators.dropout.logistic import conditioned
 from geesim.estimators.dropout.model import DropoutFit, DropoutModel, tolerance
 from geesim.estimators.dropout.risk_sets import along_visits, as_planned
+from geesim.estimators.equations.solution import Evaluation, Inputs, Solution
 from geesim.estimators.equations.solver import Root
 from geesim.estimators.fitter import Needs
-from geesim.estimators.method import Evaluation, Inputs, Method, Solution
+from geesim.estimators.method import Method
 from geesim.estimators.methods.wgee import WeightedGEE, WeightedSettings
 from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import EquationSettings, Weighting

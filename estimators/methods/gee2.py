@@ -10,8 +10,8 @@ from geesim.core.arrays import Array
 from geesim.core.errors import InputError
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.association.counts import Paired
+from geesim.estimators.equations.solution import Evaluation, Inputs
 from geesim.estimators.equations.terms import Term
-from geesim.estimators.method import Evaluation, Inputs
 from geesim.estimators.pair_method import AssociationMethod, PairsAt
 from geesim.estimators.working import inverse
 

@@ -12,22 +12,15 @@ from pydantic import Field
 from geesim.core.arrays import Array, expand, in_parts, select, transpose
 from geesim.core.batch import Batch, Panel
 from geesim.core.families import FAMILIES
-from geesim.core.formulas.terms import read
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.equations.solver import Root
 from geesim.estimators.fitter import Fitter, Needs
 from geesim.estimators.imputation.completing import Imputer, Streams, as_replicates, by_subject, in_canonical_order
-from geesim.estimators.imputation.regressors import OUTCOMES, Regressors, imputation_terms
+from geesim.estimators.imputation.settings import ImputationSettings, with_imputation
 from geesim.estimators.methods.gee import GEE, ordinary_gee
 from geesim.estimators.result import BatchResult
-from geesim.estimators.working.structures import WorkingSettings
 
 MOST_AT_ONCE = 160_000  # outcomes in the completed data sets that are fitted together
-
-
-class ImputationSettings(WorkingSettings):
-    imputation: str | None = None
-    """A formula in covariates, `previous` and `history`, fitted at each visit; by default the mean plus `history`."""
 
 
 class MultipleSettings(ImputationSettings):
@@ -37,22 +30,6 @@ class MultipleSettings(ImputationSettings):
     """The rounds of chained equations, for data with gaps."""
     seed: Annotated[int, Field(ge=0)] = 1
     """The seed of the imputations. In a study it is mixed with the replicate's own."""
-
-
-def with_imputation(needs: Needs, options: ImputationSettings) -> Needs:
-    """Every planned visit is analysed, so each needs all its covariates."""
-    imputation = imputation_terms(options.imputation, options.mean)
-    read_by = imputation, read(options.mean or "1"), read(options.association or "1", over_pairs=True)
-    return replace(
-        needs,
-        formulas=(*needs.formulas, imputation),
-        outcomes=(*needs.outcomes, *OUTCOMES),
-        positional="imputation",
-        order=True,
-        schedule=True,
-        planned=True,
-        when_missed=tuple(name for terms in read_by for name in terms.covariates),
-    )
 
 
 class MultipleImputation(Fitter):
@@ -84,8 +61,7 @@ class MultipleImputation(Fitter):
 
     @cached_property
     def imputer(self) -> Imputer:
-        terms = imputation_terms(self.options.imputation, self.options.mean)
-        return Imputer(Regressors(self.layout, terms), self.options.cycles)
+        return Imputer(self.options.regressors(self.layout), self.options.cycles)
 
     @property
     def diagnostics(self) -> tuple[str, ...]:

@@ -15,8 +15,8 @@ from geesim.core.settings import Number
 from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.association import lambdas
 from geesim.estimators.association.counts import Paired
+from geesim.estimators.equations.solution import Inputs
 from geesim.estimators.equations.solver import Root
-from geesim.estimators.method import Inputs
 from geesim.estimators.methods.alr import ALR
 from geesim.estimators.pair_method import PairMethod, PairsAt, PairSettings
 from geesim.estimators.working import inverse

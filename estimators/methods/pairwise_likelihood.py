@@ -11,8 +11,8 @@ from geesim.core.status import first_failure
 from geesim.estimators.association.counts import Paired
 from geesim.estimators.association.model import AssociationSettings
 from geesim.estimators.collapsed.grouping import Grouping
+from geesim.estimators.equations.solution import Evaluation, Inputs
 from geesim.estimators.equations.terms import Term
-from geesim.estimators.method import Evaluation, Inputs
 from geesim.estimators.pair_method import AssociationMethod, PairsAt
 
 # Whether the scores for beta and for alpha are divided by n - 1.

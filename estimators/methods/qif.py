@@ -12,11 +12,12 @@ from geesim.core.families import FAMILIES
 from geesim.core.status import first_failure
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.equations.sandwich import CORRECTIONS, Contributions, outer_sum
+from geesim.estimators.equations.solution import Evaluation, Inputs
 from geesim.estimators.equations.solver import Problem
 from geesim.estimators.equations.terms import add_up
 from geesim.estimators.fitter import Needs
 from geesim.estimators.mean import Margins
-from geesim.estimators.method import Evaluation, Inputs, Method
+from geesim.estimators.method import Method
 from geesim.estimators.settings import EquationSettings
 
 CUTOFF = 1.5e-8  # of the pseudo-inverse, as in R's qif

@@ -12,10 +12,10 @@ from geesim.core.errors import InputError
 from geesim.core.formulas import Formula, variables
 from geesim.core.history import as_covariate, as_learnt, from_visit, lag_names, learn_with_outcomes
 from geesim.estimators.fitter import Needs
-from geesim.estimators.methods.gee import WorkingEquations
 from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import Dispersion, EquationSettings
 from geesim.estimators.working.structures import WorkingSettings
+from geesim.estimators.working_method import WorkingEquations
 
 
 class TransitionSettings(EquationSettings):

@@ -11,8 +11,7 @@ from geesim.core.settings import Number
 from geesim.estimators.dropout.missed import MissedModel
 from geesim.estimators.dropout.model import DropoutModel
 from geesim.estimators.fitter import Needs
-from geesim.estimators.method import Inputs
-from geesim.estimators.methods.gee import GEE, Working, WorkingEquations, ordinary_gee
+from geesim.estimators.methods.gee import WithOrdinaryCorrelation
 from geesim.estimators.settings import Weighting, Weights
 from geesim.estimators.working.structures import WorkingSettings
 
@@ -45,7 +44,7 @@ class WeightedSettings(WorkingSettings):
         return Weighting(self.dropout or self.missed, self.weights, self.current)
 
 
-class WeightedGEE(WorkingEquations):
+class WeightedGEE(WithOrdinaryCorrelation):
     """Solves sum D' V^-1 Delta (y - mu) = 0 (Robins, Rotnitzky and Zhao 1995; Perin 2009, (2.3)).
 
     With cluster weights each subject's ordinary GEE term is weighted instead (Fitzmaurice, Molenberghs and Lipsitz
@@ -75,10 +74,6 @@ class WeightedGEE(WorkingEquations):
     def dropout(self) -> DropoutModel | MissedModel | None:
         return self.layout.once(MissedModel, self.options.missed) if self.options.missed else super().dropout
 
-    @cached_property
-    def _ordinary(self) -> GEE:
-        return ordinary_gee(self)
-
-    def prepare(self, inputs: Inputs) -> Working:
-        working = super().prepare(inputs)
-        return working.holding(self._ordinary.shared_fit(inputs.batch, ())) if self.options.missed else working
+    @property
+    def holds_correlation(self) -> bool:
+        return bool(self.options.missed)

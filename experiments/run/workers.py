@@ -110,9 +110,8 @@ class Workers(ExitStack):
         return self.placement.client is None and not self.placement.scheduler
 
     @property
-    def are_local(self) -> bool:
-        """Whether there are any, and they are ours and on this machine."""
-        return self.client is not None and self.are_ours and not self._jobs
+    def would_be_local(self) -> bool:
+        return self.are_ours and not self._jobs
 
     @property
     def window(self) -> int:

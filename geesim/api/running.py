@@ -11,21 +11,17 @@ import pandas as pd
 
 from geesim.core.errors import InputError, RunError, StudyWarning, located
 from geesim.experiments import published
+from geesim.experiments.report.carrying_out import carry_out, carry_out_published, write
 from geesim.experiments.report.index import write_index
 from geesim.experiments.report.report import Report
-from geesim.experiments.report.sections import write_report_page
 from geesim.experiments.run import merge as merging
-from geesim.experiments.run.dispatch import Dispatch
 from geesim.experiments.run.first_release import load_manifest, refuse_to_extend
 from geesim.experiments.run.mcse_goal import Goal
-from geesim.experiments.run.plan import Plan, Shard, make_plan, without_scenarios
+from geesim.experiments.run.plan import Shard, make_plan, without_scenarios
 from geesim.experiments.run.progress import compiling_told
-from geesim.experiments.run.runner import complete, opened
-from geesim.experiments.run.summaries import on_workers
 from geesim.experiments.run.workers import Placement, Workers
 from geesim.experiments.study.study import StudyLike, as_study
 from geesim.results.manifest import FILE
-from geesim.results.store import Store
 
 Folder = str | os.PathLike[str]
 
@@ -106,7 +102,7 @@ def run(
         plan = make_plan(study)
         if goal:
             goal.check(plan.manifest)
-        made = _carry_out(plan, folder, workers, part, goal, report=report, quiet=quiet, last=True)
+        made = carry_out(plan, folder, workers, part, goal, report=report, quiet=quiet)
     return made.summary.measures if part else made.outcome(table=report)
 
 
@@ -146,34 +142,15 @@ def reproduce(
     chosen = [
         published.find(name) for name in dict.fromkeys([names] if isinstance(names, str) else names or published.NAMES)
     ]
-    part, comparisons = Shard.parse(shard) if shard else None, {}
+    part = Shard.parse(shard) if shard else None
     with Workers(Placement.of(where), "reproduce") as workers, compiling_told("reproduce", quiet=quiet):
-        studies = [(own.name, own.study()) for own in chosen]
         plans = {
-            name: make_plan(as_study(study, replicates=replicates, seed=seed), name)
-            if study
-            else without_scenarios(name)
-            for name, study in studies
+            own.name: make_plan(as_study(study, replicates=replicates, seed=seed), own.name)
+            if (study := own.study())
+            else without_scenarios(own.name)
+            for own in chosen
         }
-        with Dispatch[str](workers) as reporting:
-            for name, plan in plans.items():
-                folder, last = Path(out) / name, name == chosen[-1].name
-                if last or part or not report:
-                    made = _carry_out(
-                        plan, folder, workers, part, None, report=report, quiet=quiet, last=last and not reporting
-                    )
-                    comparisons |= {name: made.reproduction.comparison} if made.reproduction and not part else {}
-                    continue
-                with opened(plan, folder) as (plan, store):
-                    complete(plan, store, workers, quiet=quiet)
-                if workers.are_local:  # one of them writes the report, while the others go on to the next study
-                    reporting.submit(name, _reported, folder.absolute())
-                else:
-                    comparisons[name] = _reported(folder)
-            while reporting:
-                workers.watch(0)
-                for name, found in reporting.finished():
-                    comparisons[name] = _reported(Path(out) / name) if found is None else found
+        comparisons = carry_out_published(plans, Path(out), workers, part, report=report, quiet=quiet)
     if report and not part:
         write_index(Path(out))
     if not comparisons:
@@ -182,43 +159,6 @@ def reproduce(
     ends = ["value", "status", "note", "ours", "mcse", "z", "verdict"]
     table = table[["study", *(name for name in table.columns if name not in ("study", *ends)), *ends]]
     return table.assign(value=pd.to_numeric(table["value"]))
-
-
-def _carry_out(
-    plan: Plan,
-    folder: Path,
-    workers: Workers,
-    shard: Shard | None,
-    goal: Goal | None,
-    *,
-    report: bool,
-    quiet: bool,
-    last: bool,
-) -> Report:
-    with opened(plan, folder, shard) as (plan, store):
-        complete(plan, store, workers, shard, quiet=quiet)
-        if goal:
-            goal.reach(plan, store, workers, quiet=quiet)
-        parts = {} if shard else on_workers(store, workers)
-        if last:
-            workers.close()  # a batch job should not be held while the page is drawn
-        made = Report(store, made=parts)
-        if not shard:
-            _write(made, page=report)
-        return made
-
-
-def _reported(folder: Path) -> pd.DataFrame:
-    """Write the report of a published study's run, and return its comparison."""
-    _write(made := Report(Store(folder, load_manifest(folder))), page=True)
-    assert made.reproduction is not None
-    return made.reproduction.comparison
-
-
-def _write(made: Report, *, page: bool) -> None:
-    made.write(tables=page)
-    if page:
-        write_report_page(made)
 
 
 def default_folder(name: str) -> Path:
@@ -288,5 +228,5 @@ def merge(folders: Sequence[Folder], out: Folder, *, report: bool = True) -> pd.
     made = Report(store)
     for warning in made.warnings:
         warnings.warn(warning, StudyWarning, stacklevel=2)
-    _write(made, page=report)
+    write(made, page=report)
     return made.outcome(table=report)

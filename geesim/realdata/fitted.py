@@ -15,7 +15,7 @@ from geesim.core.hypotheses import Null
 from geesim.core.status import MEANINGS, Status
 from geesim.core.text import number_text
 from geesim.estimators import BatchResult, Fitter, Method, build
-from geesim.estimators.method import Solution
+from geesim.estimators.equations.solution import Solution
 from geesim.estimators.settings import ALIASES
 from geesim.realdata.preparing import Prepared
 from geesim.realdata.questions.inference import intervals

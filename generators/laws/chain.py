@@ -37,20 +37,18 @@ class Chain(NamedTuple):
         """
         M, n = y.shape
         outside = empty(0) if sizes is None else padded(sizes[None], M)[0]
-        _along(y, outside, mu, *(in_strips(own[None])[0] for own in (np.arange(M), pattern)), self, empty(3, n))
+        rows, patterns = in_strips(np.stack([np.arange(M), pattern]))
+        _along(y, outside, mu, rows, patterns, self, empty(3, n))
         return outside.reshape(-1)[:M] > 0
 
 
 @functools.lru_cache(maxsize=2)
 def _chain(regression: Regression) -> Chain:
     (U,), (lengths,), (prior,), (noise,) = regression.parts
-    if (
-        len(U) > 1
-        and (lengths == 1).all()
-        and regression.is_level
-        and np.allclose(U[:-1, -1], U[0, 1] / (1 + U[0, 1] * np.arange(len(U) - 1)), rtol=0, atol=1e-13)
-    ):
-        lengths, prior, noise, B = np.array([len(U)]), U[0, 1:2], 1 - U[0, 1:2], np.zeros((1, 1))
+    rho, before = U[0, -1], np.arange(len(U) - 1)
+    exchangeable = regression.is_level and np.allclose(U[:-1, -1], rho / (1 + rho * before), rtol=0, atol=1e-13)
+    if len(U) > 1 and (lengths == 1).all() and exchangeable:
+        lengths, prior, noise, B = np.array([len(U)]), np.array([rho]), np.array([1 - rho]), np.zeros((1, 1))
     else:
         B = np.where(np.abs(regression.coefficients[0]) > 1e-15, regression.coefficients[0], 0.0)
     earlier = np.arange(lengths.sum()) - np.repeat(np.cumsum(lengths) - lengths, lengths)

@@ -55,7 +55,7 @@ def _with_a_copy(plots: Sequence[Plot], formats: Sequence[str], files: dict[int,
 
 def _send(plots: Sequence[Plot], formats: Sequence[str], turns: int, sender: Any) -> None:
     """A plot that fails or warns is left to the parent, where the user can hear of it."""
-    files = {}
+    files: dict[int, dict[str, bytes]] = {}
     with suppress(BaseException):
         while turn := os.read(turns, 1):
             with warnings.catch_warnings(record=True, action="always", category=UserWarning) as heard:

@@ -1,5 +1,7 @@
 """The exponential, the normal law and the inverse links of `core.families`, on strips. Each is good to about 1e-14."""
 
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -15,7 +17,7 @@ _LN_2, _ROOT_2_PI, _MOST_HAZARD = float(np.log(2)), float(np.sqrt(2 * np.pi)), f
 _TAYLOR = 1 / special.factorial(np.arange(11, -1, -1))
 
 
-def _mills_ratio(t: Array) -> Array:
+def _mills_ratio(t: Any) -> Any:
     return np.sqrt(np.pi / 2) * special.erfcx(4 * (1 + t) / (2 - t) / np.sqrt(2))
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from geesim.core.classes import pair_index
 from geesim.core.errors import InputError
 from geesim.core.status import MEANINGS
-from geesim.estimators.method import Solution
+from geesim.estimators.equations.solution import Solution
 from geesim.realdata.coding.visits import Visits
 from geesim.realdata.fitted import Fitted
 
