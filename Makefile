@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := generators estimators experiments results
 
-.PHONY: reproduce setup test lint test-install test-oldest test-slow test-cluster test-r test-browser chromium r-packages bench docs
+.PHONY: reproduce setup test lint test-install test-oldest test-slow test-cluster test-r test-browser chromium r-packages bench bench-quick docs
 
 reproduce: .venv/installed
 	$(BIN)/geesim reproduce $(STUDIES) --out runs/published
@@ -58,6 +58,9 @@ test-browser: .venv/installed-pages chromium
 
 bench: .venv/installed-dev r-packages
 	$(BIN)/python benchmarks/run.py $(PARTS)
+
+bench-quick: .venv/installed-dev r-packages
+	$(BIN)/python benchmarks/run.py quick
 
 # Refreshes the reproduced tables, the pictures, the notebook and the schema.
 docs: reproduce .venv/installed-pages chromium

@@ -1,4 +1,4 @@
-# Times R's fits to one data set. Usage: Rscript peers.R DATA.csv FORMULA KIND SECONDS
+# Times R's fits to one data set. Usage: Rscript peers.R DATA.csv FORMULA ordinal|exchangeable|ar1 SECONDS
 # Prints a line for each package: its name, its seconds for one fit, and its estimates.
 suppressMessages({library(gee); library(geepack)})
 arguments <- commandArgs(trailingOnly = TRUE)
@@ -11,9 +11,9 @@ fits <- if (arguments[3] == "ordinal") {
   list(ordgee = function() ordgee(model, id = cluster, data = data, corstr = "exchangeable")$beta)
 } else {
   list(
-    gee = function() coef(gee(model, cluster, data, family = binomial, corstr = "exchangeable")),
+    gee = function() coef(gee(model, cluster, data, family = binomial, corstr = sub("ar1", "AR-M", arguments[3]))),
     # geese is geeglm's engine, without the extra GLM that geeglm fits.
-    geepack = function() geese(model, id = cluster, data = data, family = binomial, corstr = "exchangeable")$beta
+    geepack = function() geese(model, id = cluster, data = data, family = binomial, corstr = arguments[3])$beta
   )
 }
 for (name in names(fits)) {

@@ -13,59 +13,13 @@ import numpy as np
 import pandas as pd
 from many_workers import many_workers
 from rivals import rivals
-from tools import HERE, ONE_CORE, command, median_seconds, peers, show
+from tools import HERE, against, command, median_seconds, milliseconds, peers, show, workload
+from whole_replicates import quick, replicates
 
 import geesim
 from geesim.experiments import published
 
-WORKLOADS = {
-    "discrete": ("K = 1000, 4 visits, arm + time, dropout", 500_000, 300, 1000),
-    "large-clusters": ("40 clusters of 30, arm", 500_000, 100, 1000),
-    "continuous": ("K = 200, 4 visits, a continuous covariate", 100_000, 20, 100),
-    "ordinal": ("ordinal, K = 100, 3 visits, 4 levels", 30_000, 10, 30),
-}
-
-
-def workload(name: str) -> Path:
-    return HERE / "workloads" / f"{name}.toml"
-
-
-def against(ratio: float, floor: int, goal: int) -> list[str]:
-    return [
-        f"**{ratio:,.0f}x**",
-        f"{floor}x {'met' if ratio >= floor else 'MISSED'}",
-        f"{goal}x {'met' if ratio >= goal else 'missed'}",
-    ]
-
-
-def milliseconds(times: dict[str, float]) -> str:
-    return ", ".join(f"{name} {1000 * seconds:,.1f}" for name, seconds in times.items())
-
-
-def replicates() -> None:
-    rows = []
-    for name, (title, count, floor, goal) in WORKLOADS.items():
-        study = geesim.Study.load(workload(name))
-        data, formula = geesim.sample(study), "y ~ " + study.to_dict()["outcome"]["mean"]
-        ours = (
-            None
-            if name == "ordinal"
-            else geesim.fit(data, formula, cluster="cluster", working="exchangeable").estimates
-        )
-        theirs = peers(data, formula, ours)
-        command("run", workload(name), "--replicates", 100, "--no-report")  # compiles, if this is the first run
-        seconds, _ = command(
-            "run", workload(name), "--replicates", count, "--workers", 1, "--no-report", prefix=ONE_CORE
-        )
-        ratio = min(theirs.values()) * count / seconds
-        rows.append(
-            [title, milliseconds(theirs), f"{1000 * seconds / count:.4f}", f"{count:,}", *against(ratio, floor, goal)]
-        )
-    show(
-        "A whole replicate against a peer's fit",
-        ["Workload", "Peers (ms)", "geesim (ms)", "Replicates", "Ratio", "Floor", "Goal"],
-        rows,
-    )
+SEVEN = published.NAMES[:7]
 
 
 def large_data(clusters: int, giant: int = 0) -> pd.DataFrame:
@@ -120,7 +74,7 @@ def methods() -> None:
         "efficient": {"method": "efficient", "dropout": "previous"},
     }
     rows, leaving = [], geesim.Study.load(workload("discrete")).to_dict()["dropout"]
-    for name, count in (("discrete", 20_000), ("continuous", 2_000)):
+    for name, count in (("discrete", 20_000), ("continuous", 5_000)):
         times = []
         for label, options in estimators.items():
             study = geesim.Study.load(workload(name)).replace(
@@ -136,29 +90,31 @@ def methods() -> None:
     show("Other methods against our GEE (ms for a replicate)", ["Workload", *estimators], rows)
 
 
+def first_run(*arguments: object) -> float:
+    with tempfile.TemporaryDirectory() as cache:
+        return command(*arguments, env={"NUMBA_CACHE_DIR": cache})[0]
+
+
 def studies() -> None:
     command("reproduce", "--replicates", 2, "--no-report", "--workers", 1)
-    rows = [[name, f"{command('reproduce', name)[0]:.1f}"] for name in published.NAMES]
-    rows.append(["all in one command", f"**{command('reproduce')[0]:.0f}**"])
-    with tempfile.TemporaryDirectory() as cache:
-        seconds, _ = command("reproduce", "perin-dropout", env={"NUMBA_CACHE_DIR": cache})
-    rows.append(["perin-dropout on a first run, which compiles", f"{seconds:.0f}"])
-    show("`geesim reproduce` on two cores, with reports", ["Study", "Seconds"], rows)
+    cases = {"the first seven; the floor is 80 and the goal 45": SEVEN, "all ten": ()}
+    rows = [[title, f"{command('reproduce', *names)[0]:.0f}"] for title, names in cases.items()]
+    rows.append(["all ten on a first run, which compiles", f"{first_run('reproduce'):.0f}"])
+    show("`geesim reproduce` on two cores, with reports", ["Studies", "Seconds"], rows)
 
 
 def start_up() -> None:
     template = HERE.parent / "experiments" / "study" / "template.toml"
+    command("run", template, "--no-report")
     cases = {
         "geesim --help": ["--help"],
-        "the study of `geesim new` (12,000 fits), with --no-report": ["run", template, "--no-report"],
-        "the same with its page and plots": ["run", template],
+        "the study of `geesim new`, with its report; the floor is 4 and the goal 2": ["run", template],
+        "the same with --no-report": ["run", template, "--no-report"],
         "the same with --no-report --workers 2, which starts Dask": ["run", template, "--no-report", "--workers", 2],
     }
-    show(
-        "Small jobs",
-        ["Command", "Seconds"],
-        [[title, f"{median_seconds(lambda a=a: command(*a)):.2f}"] for title, a in cases.items()],
-    )
+    rows = [[title, f"{median_seconds(lambda a=a: command(*a), 10):.2f}"] for title, a in cases.items()]
+    rows.append(["with its report on a first run, which compiles", f"{first_run('run', template):.1f}"])
+    show("Small jobs", ["Command", "Seconds"], rows)
 
 
 ORTH = """
@@ -195,7 +151,7 @@ def memory() -> None:
 
 
 def scaling() -> None:
-    count = 800_000
+    count = 2_000_000
     one, two = (
         command("run", workload("continuous"), "--replicates", count, "--workers", n, "--no-report")[0] for n in (1, 2)
     )
@@ -221,4 +177,4 @@ if __name__ == "__main__":
         f"{processor}, {len(os.sched_getaffinity(0))} cores, Python {platform.python_version()}, NumPy {np.__version__}"
     )
     for chosen in sys.argv[1:] or PARTS:
-        PARTS[chosen]()
+        (PARTS | {"quick": quick})[chosen]()

@@ -16,6 +16,22 @@ HERE = Path(__file__).parent
 ONE_CORE = ["taskset", "--cpu-list", str(min(os.sched_getaffinity(0)))]
 
 
+def workload(name: str) -> Path:
+    return HERE / "workloads" / f"{name}.toml"
+
+
+def against(ratio: float, floor: int, goal: int) -> list[str]:
+    return [
+        f"**{ratio:,.0f}x**",
+        f"{floor:,}x {'met' if ratio >= floor else 'MISSED'}",
+        f"{goal:,}x {'met' if ratio >= goal else 'missed'}",
+    ]
+
+
+def milliseconds(times: dict[str, float]) -> str:
+    return ", ".join(f"{name} {1000 * seconds:,.1f}" for name, seconds in times.items())
+
+
 def median_seconds(work: Callable[[], object], at_least: float = 2.0) -> float:
     """The median of at least two calls, the same rule as for R."""
     times: list[float] = []
@@ -51,25 +67,38 @@ def command(
         return seconds, int((Path(folder) / "peak").read_text().split("VmHWM:")[1].split()[0]) / 1024
 
 
-def peers(data: pd.DataFrame, formula: str, ours: pd.Series | None) -> dict[str, float]:
+def peers(
+    data: pd.DataFrame, formula: str, ours: pd.Series | None, working: str = "exchangeable", seconds: float = 3
+) -> dict[str, float]:
     """Each peer's seconds for one fit, after a check that it gets `ours`.
 
     With None, the fit is ordinal and only timed.
     """
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
-        line = [*ONE_CORE, "Rscript", HERE / "peers.R", path, formula, "ordinal" if ours is None else "binary", "3"]
+        line = [
+            *ONE_CORE,
+            "Rscript",
+            HERE / "peers.R",
+            path,
+            formula,
+            "ordinal" if ours is None else working,
+            str(seconds),
+        ]
         lines = [row.split() for row in subprocess.check_output(line, text=True).splitlines()]
-    found = {name: (float(seconds), np.array(estimates, float)) for name, seconds, *estimates in lines}
+    found = {name: (float(time), np.array(estimates, float)) for name, time, *estimates in lines}
     if ours is not None:
-        found["statsmodels"] = _statsmodels(data.dropna(), formula)
+        if working == "exchangeable":
+            found["statsmodels"] = _statsmodels(data.dropna(), formula, seconds)
         for name, (_, estimates) in found.items():
             # R's packages stop sooner, and geepack does not subtract p in its moment estimators.
-            np.testing.assert_allclose(estimates, ours, atol=1e-6 if name == "statsmodels" else 2e-3, err_msg=name)
-    return {name: seconds for name, (seconds, _) in found.items()}
+            # Under AR(1) geepack fits every lag, and we the first.
+            allowed = 1e-6 if name == "statsmodels" else 2e-3 if working == "exchangeable" else 1e-2
+            np.testing.assert_allclose(estimates, ours, atol=allowed, err_msg=name)
+    return {name: time for name, (time, _) in found.items()}
 
 
-def _statsmodels(data: pd.DataFrame, formula: str) -> tuple[float, np.ndarray]:
+def _statsmodels(data: pd.DataFrame, formula: str, seconds: float) -> tuple[float, np.ndarray]:
     import statsmodels.api as sm
 
     fits = []
@@ -82,7 +111,7 @@ def _statsmodels(data: pd.DataFrame, formula: str) -> tuple[float, np.ndarray]:
         )
 
     if len(data) < 100_000:
-        return median_seconds(fit), fits[-1].params.to_numpy()
+        return median_seconds(fit, seconds / 2), fits[-1].params.to_numpy()
     began = time.perf_counter()
     fit()
     return time.perf_counter() - began, fits[-1].params.to_numpy()

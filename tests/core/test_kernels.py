@@ -62,7 +62,9 @@ def test_strips_hold_the_rows_that_were_asked_for(records, width, shared):
     rng = np.random.default_rng(records)
     values, index = rng.normal(size=(2, 5, width)), rng.integers(5, size=(1 if shared else 2, records))
     expected = np.take_along_axis(values, index[..., None], axis=1)
-    np.testing.assert_array_equal(unlay(lay(values, index), records), expected)
+    laid = lay(values, index)
+    laid[:, -1, :, (records - 1) % WIDTH + 1 :] = np.nan
+    np.testing.assert_array_equal(unlay(laid, records), expected)
 
 
 def test_a_kernel_is_compiled_once_for_two_processes_and_says_so(tmp_path):

@@ -29,7 +29,8 @@ def gather(values: Array, rows: Array, column: int) -> Strip:
 
 
 def scatter(values: Array, rows: Array, column: int, x: Strip) -> None:
-    values[rows[:WIDTH], column] = x
+    """A row that several lanes have, as the spare ones do, gets the first's value."""
+    values[rows[:WIDTH][::-1], column] = x[::-1]
 
 
 def where(condition: Strip, then: Strip, otherwise: Strip) -> Strip:

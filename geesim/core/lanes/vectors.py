@@ -164,7 +164,7 @@ def _gather(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 @lower_builtin(lanes.scatter, types.Array, types.Array, types.int64, STRIP)
 def _scatter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-    for lane, address in enumerate(_addresses(context, builder, signature, arguments)):
+    for lane, address in reversed([*enumerate(_addresses(context, builder, signature, arguments))]):
         builder.store(builder.extract_element(arguments[3], _lane(lane)), address)
     return context.get_dummy_value()
 

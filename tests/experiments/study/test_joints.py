@@ -98,7 +98,7 @@ def test_a_joint_test_is_that_of_a_fit_and_has_its_size(tmp_path, df):
         critical = 3 * stats.f.ppf(0.95, 3, df) if df else stats.chi2.ppf(0.95, 3)
         assert rate["value"] == (own["estimate"] > critical).mean()
         assert df or abs(rate["value"] - 0.05) < 3 * rate["mcse"]
-    assert "rejection" in geesim.report(tmp_path, parameters=["shape"]).attrs["text"]
+    assert "Rejection rate" in geesim.report(tmp_path, parameters=["shape"]).attrs["text"]
 
 
 @pytest.mark.parametrize(
