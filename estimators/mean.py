@@ -152,8 +152,9 @@ class MeanModel:
     def indicators(self, y: Array) -> Array:
         """(R, N, n, L), with zeros for a missing outcome."""
         if not self.ordinal:
-            missing = np.isnan(y)
-            return (np.where(missing, 0.0, y) if missing.any() else y)[..., None]
+            if not np.isnan(y.max(initial=0.0)):
+                return y[..., None]
+            return (np.fmax(y, 0.0) if self.family.categorical else np.where(np.isnan(y), 0.0, y))[..., None]
         levels = np.arange(1, self.cuts + 1)
         return (y[..., None] == levels if self.by_level else y[..., None] <= levels).astype(float)
 
@@ -188,8 +189,8 @@ class MeanModel:
 
         `sums` may stand in for `_first_sums`.
         """
-        seen = np.zeros(replicates) + sum(flatten(part.seen).sum(axis=(1, 2)) for part in data)
-        average = sum(np.einsum("rgcl->rl", part.events) for part in data) / seen[:, None]
+        seen = np.zeros(replicates) + sum(part.overall[0] for part in data)
+        average = sum(part.overall[1] for part in data) / seen[:, None]
         if self.ordinal:
             cumulative = np.cumsum(average, axis=1) if self.by_level else average
             beta = np.pad(self.link.forward(cumulative), ((0, 0), (0, len(self.names) - self.cuts)))

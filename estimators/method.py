@@ -231,7 +231,7 @@ class Method(Fitter, Generic[Data, ByProducts]):
 
     def solved(self, data: Data, inputs: Inputs, start: Root, size: Array, tolerance: float) -> Root:
         if fused := self._fused(data, inputs):
-            return fused.solve(start, size, tolerance)
+            return fused.solve(start, size, tolerance, breads=self.needs_leverages(self.options.covariance))
         return solve(self.problem(data, inputs, size), start, tolerance)
 
     def problem(self, data: Data, inputs: Inputs, size: Array) -> Problem[Data]:

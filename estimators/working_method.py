@@ -264,6 +264,7 @@ class WorkingEquations(Method[Working, Moments]):
         failed = (root.status != 0) & (start.status == 0) & ~data.rescaled
         if not (self.blockwise and failed.any()):
             return root
+        root = Root(root.theta, root.status, root.iterations)  # without what a kernel kept, which the cures outdate
         fallback = attempt(start, rescaled=True)
         accept(attempt(fallback, rescaled=False), rescaled=False)
         if self.falls_back:

@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from geesim.core.arrays import Array, expand
 from geesim.core.batch import Layout, Panel
-from geesim.core.compiled import Out, bare_kernel
+from geesim.core.compiled import Out, bare_kernel, kernel
 from geesim.core.errors import InputError
 from geesim.core.families import FAMILIES, LINKS
 from geesim.core.formulas import variables
@@ -156,6 +156,19 @@ def _attend(stay: Out[Array], seen: Out[Array], chances: Array, uniform: Array, 
             stay[i, t] = chances[i, t - first] if t >= first else 1.0
             chance = chance * stay[i, t] if monotone else stay[i, t]
             seen[i, t] = uniform[i, 0 if monotone else t] < chance
+
+
+def blanked(y: Array, seen: Array) -> Array:
+    """y with NaN where it is not `seen`. `np.where` would branch, and at random places that is five times as slow."""
+    y = y.copy()
+    _blank(y.reshape(-1), expand(seen, y.shape).reshape(-1))
+    return y
+
+
+@kernel
+def _blank(y: Out[Array], seen: Array) -> None:
+    for i in range(len(y)):
+        y[i] += 0.0 if seen[i] else np.nan
 
 
 def _of_members(panel: Panel, name: str) -> Array:

@@ -24,7 +24,7 @@ from geesim.generators.laws.custom import Custom
 from geesim.generators.laws.exchangeable import Exchangeable
 from geesim.generators.laws.law import LARGEST_TABLE, Law, sequences
 from geesim.generators.layout import layout_of, require_stated_constants
-from geesim.generators.missingness import Hazard
+from geesim.generators.missingness import Hazard, blanked
 from geesim.generators.outcome import Outcome
 from geesim.generators.records import Records, count_records, list_records
 from geesim.generators.settings import DataSettings, Mechanism
@@ -365,7 +365,7 @@ class Process:
                 return {"counts": self.records.completions.tally(np.searchsorted(self.records.codes, codes), hidden)}
             return {"counts": self.records.tally(codes)}
         seen = planned if whole else seen
-        drawn["y"] = complete.y if seen.all() else np.where(seen, complete.y, np.nan)
+        drawn["y"] = complete.y if seen.all() else blanked(complete.y, seen)
         if complete.pattern is not None:
             return drawn if self._fixed_pattern is not None else drawn | {"pattern": complete.pattern}
         fixed = () if design.units else design.fixed_rows.covariates

@@ -4,6 +4,7 @@ Each rule is a one-sided test that the departure exceeds its margin. The tests s
 (Bonferroni), so a study whose estimators all keep within the margins has a finding less than 5% of the time.
 """
 
+import bisect
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -78,9 +79,11 @@ class Findings:
 
     def highest_coverage(self, fits: int, level: float) -> float:
         """The highest coverage that would be found too low with this many fits, or -1 if none would."""
-        misses = np.arange(1, fits + 1)
-        shown = misses[_at_least(misses, fits, min((1 - level) * (1 + MISS_MARGIN), 1)) < self.threshold]
-        return float(1 - shown[0] / fits) if len(shown) else -1.0
+        margin = min((1 - level) * (1 + MISS_MARGIN), 1)
+        misses = bisect.bisect(
+            range(fits + 1), False, key=lambda n: bool(_at_least(np.array(n), fits, margin) < self.threshold)
+        )
+        return 1 - misses / fits if misses <= fits else -1.0
 
     @cached_property
     def _tests(self) -> dict[str, tuple[Array, Array, Array]]:

@@ -38,7 +38,6 @@ class Clusters:
     totals : (R, N, C, L), each record's sums of indicators.
     counts : (R, N), the clusters behind each record.
     weights : inverse probabilities, (R, N, C) by visit or (R, N, 1) by cluster, or None.
-    seen, events : (R, G, C) and (R, G, C, L), weighted sums of members and of indicators over each pattern's clusters.
     classes : (R, G, n), the class of each member.
     squares : (R, N, C), each class's sum of squares about its mean, if it has several outcomes that are no indicators.
     pairs : for a working correlation that is a formula over pairs.
@@ -52,8 +51,6 @@ class Clusters:
     totals: Array
     counts: Array
     weights: Array | None
-    seen: Array
-    events: Array
     classes: Array
     squares: Array | None = None
     pairs: PairKinds | None = None
@@ -63,6 +60,32 @@ class Clusters:
         return side_by_side(
             self.blocks, (max(map(len, self.blocks), default=1), self.grouping.size, self.members.shape[2])
         )
+
+    @cached_property
+    def seen(self) -> Array:
+        """(R, G, C), the weighted members of each pattern's clusters."""
+        return (
+            self.grouping.total(np.ones((1, 1, 1)) if self.weights is None else self.weights, self._counts)
+            * self.members
+        )
+
+    @cached_property
+    def events(self) -> Array:
+        """(R, G, C, L), their weighted indicators."""
+        return self.grouping.total(
+            self.totals if self.weights is None else self.totals * self.weights[..., None], self._counts
+        )
+
+    @cached_property
+    def overall(self) -> tuple[Array, Array]:
+        """The sums (R,) of `seen` and (R, L) of `events`."""
+        if self.weights is None or self._counts.size > 1:
+            return self.seen.sum(axis=(1, 2)), np.einsum("rgcl->rl", self.events)
+        return np.einsum("rnc,rnc->r", self.weights, self.members), np.einsum("rnc,rncl->rl", self.weights, self.totals)
+
+    @cached_property
+    def _counts(self) -> Array:
+        return np.ones((1, 1)) if self.grouping.index is None and (self.counts == 1).all() else self.counts
 
     @cached_property
     def has_classes(self) -> bool:
@@ -96,11 +119,7 @@ class Clusters:
         return residuals
 
     def weighted(self, weights: Array | None) -> "Clusters":
-        if weights is None:
-            return self
-        seen = self.grouping.total(weights, self.counts) * self.members
-        events = self.grouping.total(self.totals * weights[..., None], self.counts)
-        return replace(self, weights=weights, seen=seen, events=events)
+        return self if weights is None else replace(self, weights=weights)
 
 
 @dataclass(frozen=True)
@@ -115,16 +134,15 @@ class Patterns:
 def find_patterns(panel: Panel, variables: Sequence[str], *, planned: bool, merge: bool = True) -> Patterns:
     """Group records by `variables` and by the members observed, or with `planned` by the members planned."""
     covariates = {name: panel.covariates[name] for name in variables}
-    spanned = panel.by_record(panel.planned) if planned else ~np.isnan(panel.y)
+    spanned = panel.by_record(panel.planned) if planned else panel.observed
     records = panel.y.shape[1]
     between = [values for values in covariates.values() if values.shape[1] > 1]
     # Covariates drawn afresh for each replicate are continuous: no two clusters share them.
     if merge and all(len(values) == 1 for values in between) and not _mostly_distinct(between, panel):
         kind = distinct([values[0] for values in between])[1][None] if between else np.zeros((1, 1), int)
         kind = panel.by_record(kind)
+        spanned = spanned[:1, :1] if spanned.all() else spanned
         shape = (max(len(kind), len(spanned)), records)
-        if spanned.all():
-            spanned = spanned[:1, :1]
         kind, masks = (expand(a, shape + a.shape[2:]) for a in (kind, spanned))
         keys = [kind.ravel()] if spanned.shape[1] == 1 else [kind.ravel(), _packed(masks)]
         first, index = distinct(keys)
@@ -179,15 +197,10 @@ def collapse(
             deviations = np.nan_to_num(panel.y - np.take_along_axis(means, own, axis=2))[..., None]
             squares = _by_class(deviations**2, own, representative.shape[2])[..., 0]
     blocks, offset = design(covariates)
-    ones = np.ones((1, 1))
-    counts = ones if grouping.index is None and (panel.counts == 1).all() else panel.counts
-    seen = members if counts is ones else members * grouping.total(ones, counts)[..., None]
-    if counts is not ones and not (occurs := seen.any(axis=2, keepdims=True)).all():
-        members = members * occurs  # a pattern that a replicate does not hold must not make its fit fail
-    events = grouping.total(totals, counts)
-    return Clusters(
-        covariates, blocks, offset, members, grouping, totals, panel.counts, None, seen, events, of_member, squares
-    )
+    if not panel.counts.all():  # a pattern that a replicate does not hold must not make its fit fail
+        occurs = grouping.total(np.ones((1, 1)), panel.counts)[..., None] != 0
+        members = members if occurs.all() else members * occurs
+    return Clusters(covariates, blocks, offset, members, grouping, totals, panel.counts, None, of_member, squares)
 
 
 def _by_class(values: Array, of_member: Array, width: int) -> Array:

@@ -13,7 +13,7 @@ from geesim.core import linalg
 from geesim.core.arrays import Array, expand, transpose
 from geesim.core.compiled import Out, bare_kernel
 from geesim.core.families import LINKS
-from geesim.core.lanes import WIDTH, clip, empty, lanes, largest, lay_design, magnitude, padded, total, where
+from geesim.core.lanes import WIDTH, clip, empty, lanes, lanes_of, largest, lay_design, magnitude, padded, total, where
 from geesim.core.lanes.functions import LOGIT, inverse_link
 from geesim.core.linalg import eliminate
 from geesim.estimators.equations.terms import normal_equations
@@ -118,11 +118,11 @@ def _newton(
     X, variance, residual, change = lanes(design), lanes(room)[0], lanes(room)[1], lanes(room)[2]
     step, score, k, rows = vectors[0], vectors[1], len(system), room.shape[1]
     for r in range(len(coefficients)):
-        beta, eta, place = coefficients[r], lanes(predictors)[r], places[r % len(places)]
-        events, trials = lanes(all_events)[r % len(all_events)], lanes(all_trials)[r % len(all_trials)]
+        beta, eta, place = coefficients[r], lanes(predictors)[r], places[min(r, len(places) - 1)]
+        events, trials = lanes_of(all_events, r), lanes_of(all_trials, r)
         size = 0.0
         for i in range(rows):
-            eta[i], size = lanes(offsets)[r % len(offsets), i % offsets.shape[1]], size + trials[i]
+            eta[i], size = lanes_of(offsets, r)[i], size + trials[i]
             for j in range(k):
                 eta[i] += X[place[j] + i] * beta[j]
         for _ in range(200):

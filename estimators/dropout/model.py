@@ -220,7 +220,8 @@ class DropoutModel:
             return DropoutFit(panel, _by_record(sets, shares), sound, sets, shares, designs)
         if not self._is_fused(batch):
             return self._by_cells(batch)
-        found = fit_staying(panel, self.formula.blocks(self._covariates(panel))[0], tolerance(batch), batch.replicates)
+        blocks, intercept = self.formula.blocks(self._covariates(panel))[0], self.formula.names[0] == "Intercept"
+        found = fit_staying(panel, blocks, tolerance(batch), batch.replicates, intercept=intercept)
         cells = functools.cache(functools.partial(self._by_cells, Batch(batch.panels, batch.replicates)))
         status = flag(~found.regression.converged, Status.DROPOUT_MODEL_FAILED)
         return _FusedFit(panel, found.stay, status, regression=found.regression, found=found, by_cells=cells)

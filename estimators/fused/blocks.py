@@ -7,15 +7,15 @@ import numpy as np
 
 from geesim.core.arrays import Array
 from geesim.core.compiled import Out, bare_kernel, using
-from geesim.core.lanes import lanes, total
+from geesim.core.lanes import lanes, lanes_of, total
 from geesim.core.linalg import eliminate
 from geesim.core.status import Status
 from geesim.estimators.fused.laid import MEAN, OVER_SD, RESIDUAL, Found, Laid, Mean, Work
 from geesim.estimators.fused.levels import fill_level_columns, fill_levels, standardise
 from geesim.estimators.fused.margins import fill_columns, fill_margins
 from geesim.estimators.fused.solving import Fused, solver_of
-from geesim.estimators.fused.sums import add_sums
-from geesim.estimators.fused.whitening import by_elimination, weigh
+from geesim.estimators.fused.sums import Span, add_sums
+from geesim.estimators.fused.whitening import by_elimination, weigh, weigh_whole
 
 _INDEFINITE, _TOO_FEW = int(Status.NOT_POSITIVE_DEFINITE), int(Status.TOO_FEW_PAIRS)
 _AVERAGE, _ROOT, _STEP, _SYSTEM = range(4)  # the L x L matrices of `Blocks.small`
@@ -77,8 +77,8 @@ def _evaluate(
     r: int, theta: Array, model: Out[Blocks], mean: Mean, data: Laid, work: Out[Work], found: Out[Found]
 ) -> int:
     status = fill_margins(r, theta, mean, data, work)
-    members = lanes(data.members)[r % len(data.members)]
-    weights, counts = lanes(data.weights)[r % len(data.weights)], lanes(data.counts)[r % len(data.counts)]
+    members = lanes_of(data.members, r)
+    weights, counts = lanes_of(data.weights, r), lanes_of(data.counts, r)
     columns, precision, V, margins = lanes(work.columns), lanes(work.precision), lanes(work.matrix), lanes(work.margins)
     (S, C, L, _), p, rescaled, bad = margins.shape, len(theta), model.rescaled[r], 0.0
     if not model.independent:
@@ -102,16 +102,17 @@ def _evaluate(
                         V[i, e * L + b] = model.between[e, c, b, a]
         if not model.independent:
             bad += counts[s] * by_elimination(columns, left + p + (left == 0), V, precision, lanes(work.spare)[0])
-        add_sums(r, s, counts[s], weights[s, 0] if left == 0 else 1.0, C * L, left, (0, p), (0, p), work, found)
+        weigh_whole(precision, C * L, weights[s])
+        add_sums(r, s, counts[s], Span(C * L, left, 0, 0, p, left == 0), False, work, found)
     return status or (_INDEFINITE if total(bad) > 0 else 0)
 
 
 @bare_kernel
 def _estimate(r: int, model: Out[Blocks], mean: Mean, data: Laid, work: Work, found: Out[Found]) -> int:
     """The dispersion and alpha, as in `working.moments` and `Structure.estimate`. Returns a status."""
-    members, weights = lanes(data.members)[r % len(data.members)], lanes(data.weights)[r % len(data.weights)]
+    members, weights = lanes_of(data.members, r), lanes_of(data.weights, r)
     counts, e, alpha, p = (
-        lanes(data.counts)[r % len(data.counts)],
+        lanes_of(data.counts, r),
         lanes(work.margins),
         found.alpha[r],
         data.place.shape[1],
@@ -160,9 +161,9 @@ def _estimate(r: int, model: Out[Blocks], mean: Mean, data: Laid, work: Work, fo
 @bare_kernel
 def _fill_between(r: int, model: Out[Blocks], data: Laid, work: Work, alpha: Array) -> bool:
     """The blocks between visits. Returns whether the average correlation M is sound, if it is needed."""
-    members, weights = lanes(data.members)[r % len(data.members)], lanes(data.weights)[r % len(data.weights)]
+    members, weights = lanes_of(data.members, r), lanes_of(data.weights, r)
     counts, margins, small, between = (
-        lanes(data.counts)[r % len(data.counts)],
+        lanes_of(data.counts, r),
         lanes(work.margins),
         model.small,
         model.between,

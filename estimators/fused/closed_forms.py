@@ -1,7 +1,8 @@
 """GEE for one indicator, where the working correlation needs no matrix: independence, exchangeable, nested and AR(1).
 
-A nested correlation is a sum of one variance for each level of units, and the exchangeable one has a single level. The
-levels are whitened in turn from the innermost, each by a Kalman filter whose state is the current unit's effect.
+The inverse of an exchangeable correlation is (I - k J) / (1 - rho), with k = rho / (1 + (n - 1) rho), so it only
+centres a column. A nested one is a sum of a variance for each level of units. The levels are whitened in turn from the
+innermost, each by a Kalman filter whose state is the current unit's effect.
 """
 
 import math
@@ -12,13 +13,13 @@ import numpy as np
 from geesim.core import lanes as strips
 from geesim.core.arrays import Array
 from geesim.core.compiled import Out, bare_kernel
-from geesim.core.lanes import lanes, total, where
+from geesim.core.lanes import Strip, lanes, lanes_of, total, where
 from geesim.core.status import Status
 from geesim.estimators.fused.laid import OVER_SD, RESIDUAL, Found, Laid, Mean, Work
 from geesim.estimators.fused.margins import fill_columns, fill_margins
 from geesim.estimators.fused.solving import Fused, solver_of
-from geesim.estimators.fused.sums import add_sums
-from geesim.estimators.fused.whitening import GAIN, KEEP, LOAD, by_recursion, weigh
+from geesim.estimators.fused.sums import Span, add_sums
+from geesim.estimators.fused.whitening import GAIN, KEEP, LOAD, by_recursion, weigh, weigh_whole
 
 _INDEFINITE, _TOO_FEW, _UNDETERMINED = map(
     int, (Status.NOT_POSITIVE_DEFINITE, Status.TOO_FEW_PAIRS, Status.NO_WORKING_CORRELATION)
@@ -55,52 +56,70 @@ def _evaluate(
     if not model.held and (model.levels or len(found.scores)):
         failure = _estimate(r, model, data, work, found)
         status = status or failure
-    members = lanes(data.members)[r % len(data.members)]
-    weights, counts = lanes(data.weights)[r % len(data.weights)], lanes(data.counts)[r % len(data.counts)]
-    columns, precision, recursion = lanes(work.columns), lanes(work.precision), lanes(work.spare)
-    (S, C), p, same, bad = members.shape, len(theta), lanes(model.same)[r % len(model.same)], 0.0
-    innermost = _known(found.alpha[r, model.levels - 1, 0, 0]) if model.levels else 0.0
-    if not (innermost < 1 - 1e-10 and (innermost > -1 or not model.serial)):
+    members, weights, counts = lanes_of(data.members, r), lanes_of(data.weights, r), lanes_of(data.counts, r)
+    columns, precision, spare = lanes(work.columns), lanes(work.precision), lanes(work.spare)
+    (S, C), p, by_visit, bad = members.shape, len(theta), weights.shape[1] > 1, 0.0
+    rho = _known(found.alpha[r, model.levels - 1, 0, 0]) if model.levels else 0.0  # the innermost
+    if not (rho < 1 - 1e-10 and (rho > -1 or not model.serial)):
         return status or _INDEFINITE
+    recursive = model.serial or model.levels > 1
     for s in range(S):
         fill_columns(r, s, data, work)
-        for c in range(C):  # a class stands as its mean
-            precision[c] = members[s, c] * (1 / (1 - innermost))
-            if len(data.scatter):
+        n, left = 0.0, 0
+        for c in range(C):
+            n += members[s, c]
+            precision[c] = members[s, c] * (1.0 if recursive else weights[s, c * by_visit]) * (1 / (1 - rho))
+            if len(data.scatter):  # a class stands as its mean
                 columns[p, c] /= where(members[s, c], members[s, c], 1.0)
-        left = weigh(columns, p, weights[s], 1)
-        effect = left + p + (left == 0)  # the column that an outer unit's effect has, once the inner ones are removed
-        for level in range(model.levels - 1, -1, -1):
-            outer = _known(found.alpha[r, level - 1, 0, 0]) if level else 0.0
-            prior = _known(found.alpha[r, level, 0, 0]) - outer
-            variance = where(counts[s], 1.0, 1.0) * (1.0 if model.serial else prior)
+        if recursive:
+            left = weigh(columns, p, weights[s], 1)
+            same, count = lanes_of(model.same, r)[s], left + p + (left == 0)
+            bad += counts[s] * _whiten(count, found.alpha[r], model.serial, same, members[s], work)
+            weigh_whole(precision, C, weights[s])
+        elif rho:
+            k = rho / (1 + (n - 1) * rho)
+            bad += counts[s] * (n > 1) * (1 + (n - 1) * rho <= 1e-10)
             for c in range(C):
-                if model.serial:
-                    m = members[s, c]
-                    recursion[KEEP, c], recursion[LOAD, c], recursion[GAIN, c] = prior, 1.0, m
-                    precision[c], variance = m / variance, 1 - prior * prior * (1 - variance * (1 - m))
-                    continue
-                keep = same[s, level - 1, c] if level else 1.0
-                load = columns[effect, c] if level < model.levels - 1 else 1.0
-                variance = where(keep, variance, prior)
-                own = precision[c] / (1 + precision[c] * load * load * variance)
-                gain = variance * load * own
-                recursion[KEEP, c], recursion[LOAD, c], recursion[GAIN, c] = keep, load, gain
-                precision[c], columns[effect, c], variance = own, load, variance * (1 - gain * load)
-                if level == 0:
-                    bad += counts[s] * members[s, c] * (1 - (own > 0) * (own < 1e10 * members[s, c]))
-            by_recursion(columns, effect + (level > 0), C, recursion)
-        add_sums(r, s, counts[s], weights[s, 0] if left == 0 else 1.0, C, left, (0, p), (0, p), work, found)
+                spare[1, c] = k * members[s, c]
+        add_sums(r, s, counts[s], Span(C, left, 0, 0, p, not by_visit), rho != 0 and not recursive, work, found)
     return status or (_INDEFINITE if total(bad) > 0 else 0)
+
+
+@bare_kernel
+def _whiten(count: int, alpha: Array, serial: bool, same: Array, members: Array, work: Out[Work]) -> Strip:
+    """The first `count` columns of a strip. Returns the number of pivots that were not positive.
+
+    The next column is what an outer unit's effect adds to each row, once the inner units' have been removed.
+    """
+    columns, precision, recursion, bad = lanes(work.columns), lanes(work.precision), lanes(work.spare), 0.0
+    for level in range(len(alpha) - 1, -1, -1):
+        prior = _known(alpha[level, 0, 0]) - (_known(alpha[level - 1, 0, 0]) if level else 0.0)
+        variance = 1.0 if serial else prior
+        for c in range(len(members)):
+            m = members[c]
+            if serial:
+                recursion[KEEP, c], recursion[LOAD, c], recursion[GAIN, c] = prior, 1.0, m
+                precision[c], variance = m / variance, 1 - prior * prior * (1 - variance * (1 - m))
+                continue
+            keep = same[level - 1, c] if level else 1.0
+            load = columns[count, c] if level < len(alpha) - 1 else 1.0
+            variance = where(keep, variance, prior)
+            own = precision[c] / (1 + precision[c] * load * load * variance)
+            gain = variance * load * own
+            recursion[KEEP, c], recursion[LOAD, c], recursion[GAIN, c] = keep, load, gain
+            precision[c], columns[count, c], variance = own, load, variance * (1 - gain * load)
+            bad += 0.0 if level else m * (1 - (own > 0) * (own < 1e10))
+        by_recursion(columns, count + (level > 0), len(members), recursion)
+    return bad
 
 
 @bare_kernel
 def _estimate(r: int, model: Out[ClosedForm], data: Laid, work: Work, found: Out[Found]) -> int:
     """The dispersion and the correlations, as in `working.moments` and `Structure.estimate`. Returns a status."""
-    members, weights = lanes(data.members)[r % len(data.members)], lanes(data.weights)[r % len(data.weights)]
-    counts, margins, scatter = lanes(data.counts)[r % len(data.counts)], lanes(work.margins), lanes(data.scatter)
-    same, alpha, p = lanes(model.same)[r % len(model.same)], found.alpha[r], data.place.shape[1]
-    by_visit, memory, own_scatter = weights.shape[1] > 1, 1.0 - model.serial, r % max(len(scatter), 1)
+    members, weights = lanes_of(data.members, r), lanes_of(data.weights, r)
+    counts, margins, scatter = lanes_of(data.counts, r), lanes(work.margins), lanes_of(data.scatter, r)
+    same, alpha, p = lanes_of(model.same, r), found.alpha[r], data.place.shape[1]
+    by_visit, memory = weights.shape[1] > 1, 1.0 - model.serial
     squares = observations = later = 0.0
     for level in range(max(model.levels, 1)):
         products = pairs = squares = observations = later = 0.0
@@ -110,7 +129,7 @@ def _estimate(r: int, model: Out[ClosedForm], data: Laid, work: Work, found: Out
                 m, w, e = members[s, c], counts[s] * weights[s, c * by_visit], margins[s, c, 0, RESIDUAL]
                 own = e * e
                 if len(scatter):
-                    within = scatter[own_scatter, s, c] * margins[s, c, 0, OVER_SD] * margins[s, c, 0, OVER_SD]
+                    within = scatter[s, c] * margins[s, c, 0, OVER_SD] * margins[s, c, 0, OVER_SD]
                     own = where(m > 1, e * e / m + within, own)
                     products, pairs = products + 0.5 * w * (e * e - own), pairs + 0.5 * w * m * (m - 1)
                 if level:

@@ -8,7 +8,7 @@ import numpy as np
 from geesim.core.arrays import Array
 from geesim.core.batch import Panel
 from geesim.core.compiled import Out, bare_kernel
-from geesim.core.lanes import WIDTH, empty, lanes, lay, lay_design, magnitude, padded, unlay, where
+from geesim.core.lanes import WIDTH, empty, lanes, lanes_of, lay, lay_design, magnitude, padded, unlay, where
 from geesim.core.lanes.functions import LOGIT, inverse_link
 from geesim.estimators.dropout.logistic import Logistic, on_strips
 
@@ -23,8 +23,8 @@ class Staying:
     scores: Array
 
 
-def fit_staying(panel: Panel, blocks: Sequence[Array], tolerance: float, R: int) -> Staying:
-    """`blocks` are the design of the visits after the first, by record."""
+def fit_staying(panel: Panel, blocks: Sequence[Array], tolerance: float, R: int, *, intercept: bool) -> Staying:
+    """`blocks` are the design of the visits after the first, by record. An `intercept` starts at the overall logit."""
     _, N, T = panel.y.shape
     records = np.arange(N)[None]
     X, place = lay_design(blocks, records, T - 1)
@@ -32,9 +32,13 @@ def fit_staying(panel: Panel, blocks: Sequence[Array], tolerance: float, R: int)
     S = y.shape[1]
     events, trials = empty(R, S, T - 1), empty(R, S, T - 1)
     _at_risk(events, trials, y, planned, counts)
-    offset = np.zeros((1, 1, WIDTH))
+    start = np.zeros((R, place.shape[1]))
+    if intercept:
+        stayed, due = (own.reshape(R, -1).sum(axis=1) for own in (events, trials))
+        start[:, 0] = np.log((stayed + 0.5) / (due - stayed + 0.5))
+    offset = np.zeros((1, S * (T - 1), WIDTH))
     regression = on_strips(
-        X, place, events.reshape(R, -1, WIDTH), trials.reshape(R, -1, WIDTH), offset, tolerance, None, R
+        X, place, events.reshape(R, -1, WIDTH), trials.reshape(R, -1, WIDTH), offset, tolerance, start, R
     )
     found = empty(R, S, T), empty(R, S, T), empty(R, S, place.shape[1])
     _by_record(*found, regression.eta.reshape(events.shape), X, place, y, planned, counts)
@@ -44,8 +48,8 @@ def fit_staying(panel: Panel, blocks: Sequence[Array], tolerance: float, R: int)
 @bare_kernel
 def _at_risk(events: Out[Array], trials: Out[Array], outcomes: Array, schedule: Array, all_counts: Array) -> None:
     for r in range(len(events)):
-        y, planned = lanes(outcomes)[r % len(outcomes)], lanes(schedule)[r % len(schedule)]
-        counts = lanes(all_counts)[r % len(all_counts)]
+        y, planned = lanes_of(outcomes, r), lanes_of(schedule, r)
+        counts = lanes_of(all_counts, r)
         for s in range(len(y)):
             for t in range(1, y.shape[1]):
                 due = counts[s] * (y[s, t - 1] == y[s, t - 1]) * planned[s, t]  # NaN is not equal to itself
@@ -66,8 +70,8 @@ def _by_record(
 ) -> None:
     for r in range(len(stays)):
         stay, weights, scores, eta = lanes(stays)[r], lanes(all_weights)[r], lanes(all_scores)[r], lanes(predictors)[r]
-        y, planned = lanes(outcomes)[r % len(outcomes)], lanes(schedule)[r % len(schedule)]
-        X, place, counts = lanes(design), places[r % len(places)], lanes(all_counts)[r % len(all_counts)]
+        y, planned = lanes_of(outcomes, r), lanes_of(schedule, r)
+        X, place, counts = lanes(design), places[min(r, len(places) - 1)], lanes_of(all_counts, r)
         for s in range(len(y)):
             chance = stay[s, 0] = 1.0
             weights[s, 0] = (counts[s] > 0) * (y[s, 0] == y[s, 0])

@@ -2,7 +2,7 @@
 
 from geesim.core.arrays import Array
 from geesim.core.compiled import Out, bare_kernel
-from geesim.core.lanes import clip, lanes, sqrt
+from geesim.core.lanes import clip, lanes, lanes_of, sqrt
 from geesim.core.lanes.functions import inverse_link
 from geesim.core.status import Status
 from geesim.estimators.fused.laid import MEAN, OVER_SD, RESIDUAL, SLOPE, Laid, Mean, Work
@@ -13,12 +13,17 @@ _OUT_OF_RANGE = int(Status.OUT_OF_RANGE)
 @bare_kernel
 def fill_levels(r: int, theta: Array, mean: Mean, data: Laid, work: Out[Work]) -> int:
     """A level's slope is that of its cumulative probability. Returns a status."""
-    X, place, offset, out = lanes(data.X), data.place[r % len(data.place)], lanes(data.offset), lanes(work.margins)
+    X, place, offset, out = (
+        lanes(data.X),
+        data.place[min(r, len(data.place) - 1)],
+        lanes_of(data.offset, r),
+        lanes(work.margins),
+    )
     L = mean.cuts
-    members, y = lanes(data.members)[r % len(data.members)], lanes(data.totals)[r % len(data.totals)]
+    members, y = lanes_of(data.members, r), lanes_of(data.totals, r)
     for s in range(len(out)):
         for c in range(X.shape[1]):
-            eta, below = offset[r % len(offset), s, c] if len(offset) else 0.0, 0.0
+            eta, below = offset[s, c] if len(offset) else 0.0, 0.0
             for j in range(len(place)):
                 eta += X[place[j] + s, c] * theta[L + j]
             for a in range(L):
@@ -38,7 +43,7 @@ def fill_level_columns(r: int, s: int, data: Laid, work: Out[Work]) -> None:
     """D, with the cutpoints first, and then the residuals of one strip, all over the SD."""
     X, place, margins, columns = (
         lanes(data.X),
-        data.place[r % len(data.place)],
+        data.place[min(r, len(data.place) - 1)],
         lanes(work.margins)[s],
         lanes(work.columns),
     )

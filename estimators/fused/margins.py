@@ -2,7 +2,7 @@
 
 from geesim.core.arrays import Array
 from geesim.core.compiled import Out, bare_kernel
-from geesim.core.lanes import clip, lanes, log, magnitude, sqrt, total, where
+from geesim.core.lanes import clip, lanes, lanes_of, log, magnitude, sqrt, total, where
 from geesim.core.lanes.functions import IDENTITY, LOG, LOGIT, exp, inverse_link
 from geesim.core.status import Status
 from geesim.estimators.fused.laid import MEAN, OVER_SD, RESIDUAL, SLOPE, Laid, Mean, Work
@@ -13,13 +13,18 @@ _OUT_OF_RANGE = int(Status.OUT_OF_RANGE)
 @bare_kernel
 def fill_margins(r: int, theta: Array, mean: Mean, data: Laid, work: Out[Work]) -> int:
     """For an outcome with one indicator. Returns a status."""
-    X, place, offset, out = lanes(data.X), data.place[r % len(data.place)], lanes(data.offset), lanes(work.margins)
-    members, y = lanes(data.members)[r % len(data.members)], lanes(data.totals)[r % len(data.totals)]
-    counts, bad = lanes(data.counts)[r % len(data.counts)], 0.0
-    canonical, own = mean.link == LOGIT and mean.quadratic == -1, r % max(len(offset), 1)
+    X, place, offset, out = (
+        lanes(data.X),
+        data.place[min(r, len(data.place) - 1)],
+        lanes_of(data.offset, r),
+        lanes(work.margins),
+    )
+    members, y = lanes_of(data.members, r), lanes_of(data.totals, r)
+    counts, bad = lanes_of(data.counts, r), 0.0
+    canonical = mean.link == LOGIT and mean.quadratic == -1
     for s in range(len(out)):
         for c in range(X.shape[1]):
-            eta = offset[own, s, c] if len(offset) else 0.0
+            eta = offset[s, c] if len(offset) else 0.0
             for j in range(len(place)):
                 eta += X[place[j] + s, c] * theta[j]
             if canonical:  # one exponential and one division then give it all
@@ -44,7 +49,7 @@ def fill_columns(r: int, s: int, data: Laid, work: Out[Work]) -> None:
     """D and then the residuals of one strip, all over the SD."""
     X, place, margins, columns = (
         lanes(data.X),
-        data.place[r % len(data.place)],
+        data.place[min(r, len(data.place) - 1)],
         lanes(work.margins)[s],
         lanes(work.columns),
     )
@@ -63,11 +68,12 @@ def first_sums(
 
     `centre` (R, 3) holds the overall mean, its link, and the slope there. Outcomes may be `shrunk` towards it.
     """
-    offset, scatter, added, p = lanes(data.offset), lanes(data.scatter), lanes(room), sums.shape[1]
+    added, p = lanes(room), sums.shape[1]
     for r in range(len(sums)):
-        X, place, members = lanes(data.X), data.place[r % len(data.place)], lanes(data.members)[r % len(data.members)]
-        totals, weights = lanes(data.totals)[r % len(data.totals)], lanes(data.weights)[r % len(data.weights)]
-        counts, average, spread = lanes(data.counts)[r % len(data.counts)], centre[r, 0], 0.0
+        offset, scatter = lanes_of(data.offset, r), lanes_of(data.scatter, r)
+        X, place, members = lanes(data.X), data.place[min(r, len(data.place) - 1)], lanes_of(data.members, r)
+        totals, weights = lanes_of(data.totals, r), lanes_of(data.weights, r)
+        counts, average, spread = lanes_of(data.counts, r), centre[r, 0], 0.0
         usual = mean.constant + average * (mean.linear + mean.quadratic * average)
         for s in range(len(members)):
             for c in range(X.shape[1]):
@@ -77,14 +83,14 @@ def first_sums(
                 if shrunk:
                     y = where(seen > 0, events / seen, average)
                     spread += seen * ((y - average) * (y - average) * (1 / usual) - 1)
-                    spread += scatter[r % len(scatter), s, c] * (counts[s] > 0) * (1 / usual) if len(scatter) else 0.0
+                    spread += scatter[s, c] * (counts[s] > 0) * (1 / usual) if len(scatter) else 0.0
                     mu = eta = 0.9 * y + 0.1 * average
                     if mean.link != IDENTITY:
                         mu = where(mu < 0.1 * average, 0.1 * average, mu)
                         eta, over_slope = (log(mu), 1 / mu) if mean.link == LOG else (1 / mu, -1 / (mu * mu))
                     precision = 1 / (mean.constant + mu * (mean.linear + mean.quadratic * mu))
                 weight = precision / (over_slope * over_slope) if shrunk else centre[r, 2] * centre[r, 2] / usual
-                known = offset[r % len(offset), s, c] if len(offset) else 0.0
+                known = offset[s, c] if len(offset) else 0.0
                 working = seen * (eta - known) + (events - seen * mu) * over_slope
                 for i in range(p):
                     x = weight * X[place[i] + s, c]

@@ -7,15 +7,15 @@ import numpy as np
 from geesim.core import lanes as strips
 from geesim.core.arrays import Array
 from geesim.core.compiled import Out, bare_kernel
-from geesim.core.lanes import Strip, lanes, magnitude, sqrt, total, where
+from geesim.core.lanes import Strip, lanes, lanes_of, magnitude, sqrt, total, where
 from geesim.core.lanes.functions import exp
 from geesim.core.status import Status
 from geesim.estimators.association.model import LARGEST_LOG_ODDS_RATIO, AssociationModel
 from geesim.estimators.fused.laid import MEAN, OVER_SD, SLOPE, Found, Laid, Mean, Work
 from geesim.estimators.fused.margins import fill_columns, fill_margins
 from geesim.estimators.fused.solving import Fused, solver_of
-from geesim.estimators.fused.sums import add_sums
-from geesim.estimators.fused.whitening import by_elimination, weigh
+from geesim.estimators.fused.sums import Span, add_sums
+from geesim.estimators.fused.whitening import by_elimination, weigh, weigh_whole
 
 SCALES = ("log-odds-ratio", "correlation", "fisher-z", "log")
 RESIDUALS = ("orthogonalized", "prentice", "reduced", "lipsitz")
@@ -83,13 +83,13 @@ def _evaluate(
 ) -> int:
     """Lambda's moment estimator takes a round of its own. A strip has the pairs' turn, and then the members'."""
     status = fill_margins(r, theta, mean, data, work)
-    members = lanes(data.members)[r % len(data.members)]
-    weights, counts = lanes(data.weights)[r % len(data.weights)], lanes(data.counts)[r % len(data.counts)]
+    members = lanes_of(data.members, r)
+    weights, counts = lanes_of(data.weights, r), lanes_of(data.counts, r)
     columns, precision, V, Z = (
         lanes(work.columns),
         lanes(work.precision),
         lanes(work.matrix),
-        lanes(model.Z)[r % len(model.Z)],
+        lanes_of(model.Z, r),
     )
     (S, C), p, k, P = members.shape, data.place.shape[1], len(theta), Z.shape[1]
     first = p if model.residual == _ORTHOGONALIZED and model.scale == _LOG_ODDS_RATIO else 0  # that the residual feels
@@ -107,17 +107,17 @@ def _evaluate(
                 continue
             if model.correlated:
                 invalid += counts[s] * _decorrelate(columns, left, k - p, members[s], found.alpha[r, 0, 0, 0], work)
-            rows, own, equations, parameters, weight = P, left, (p, k), (first, k), 1.0
+            span = Span(P, left, p, first, k, False)
             for turn in range(2):
                 if turn:
                     fill_columns(r, s, data, work)
-                    rows, own, equations, parameters = C, weigh(columns, p, weights[s], 1), (0, p), (0, p)
+                    own = weigh(columns, p, weights[s], 1)
                     for c in range(C):
                         precision[c], V[c, c] = members[s, c], 1.0
-                    count = own + p + (own == 0)
+                    count, span = own + p + (own == 0), Span(C, own, 0, 0, p, own == 0)
                     indefinite += counts[s] * by_elimination(columns, count, V, precision, lanes(work.spare)[0])
-                    weight = weights[s, 0] if own == 0 else 1.0
-                add_sums(r, s, counts[s], weight, rows, own, equations, parameters, work, found)
+                    weigh_whole(precision, C, weights[s])
+                add_sums(r, s, counts[s], span, False, work, found)
         if estimating:
             found.alpha[r, 0, 0, 0] = total(products) / total(terms) if total(terms) else 0.0
     if status == 0 and total(impossible) > 0:
@@ -154,10 +154,10 @@ def _fill_pairs(
     Those are minus the residual's derivatives in the parameters from `first` on, the residual, and its weights.
     Returns the impossible pairs; the sums of the standardised residuals and of their squares; and the pairs observed.
     """
-    X, place, members = lanes(data.X), data.place[r % len(data.place)], lanes(data.members)[r % len(data.members), s]
-    y, observed = lanes(data.totals)[r % len(data.totals), s], lanes(model.observed)[r % len(model.observed), s]
+    X, place, members = lanes(data.X), data.place[min(r, len(data.place) - 1)], lanes_of(data.members, r)[s]
+    y, observed = lanes_of(data.totals, r)[s], lanes_of(model.observed, r)[s]
     weights, margins, values = (
-        lanes(data.weights)[r % len(data.weights), s],
+        lanes_of(data.weights, r)[s],
         lanes(work.margins)[s],
         lanes(model.values),
     )

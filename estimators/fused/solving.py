@@ -16,6 +16,8 @@ from geesim.estimators.equations.solver import Root
 from geesim.estimators.equations.steps import GOING, Search, advance
 from geesim.estimators.fused.laid import Found, Laid, Mean, Work
 
+NEGLIGIBLE = 1e-8
+
 
 def evaluate(r: int, theta: Array, model: Any, mean: Mean, data: Laid, work: Out[Work], found: Out[Found]) -> int:
     """Add replicate r's sums to `work.sums`, and return a status. Each kind of equations has a kernel in its place."""
@@ -49,7 +51,7 @@ def _solve(
                 search.status[r] = failure
                 break
             full_rank, excess = eliminate(system, step[0], step[1, :, 0], 1e-12), 0.0
-            own = limits[r % len(limits)]
+            own = limits[min(r, len(limits) - 1)]
             for row in range(len(own)):
                 change = 0.0
                 for j in range(own.shape[1]):
@@ -60,6 +62,11 @@ def _solve(
 
 def solver_of(equations: Callable[..., int]) -> Callable[..., None]:
     return using(_solve, evaluate=equations)
+
+
+@dataclass(frozen=True)
+class FusedRoot(Root):
+    found: Found
 
 
 @dataclass(frozen=True)
@@ -84,26 +91,30 @@ class Fused:
     limits: Array = field(default_factory=lambda: np.zeros((1, 0, 0)))
     halve_on: tuple[Status, ...] = (Status.OUT_OF_RANGE,)
 
-    def solve(self, start: Root, size: Array, tolerance: float, fallback: Array | None = None) -> Root:
-        search = start.search(size, tolerance, self.halve_on, fallback)
-        self._run(search, moving=True, breads=False)
-        return start.after(search)
+    def solve(
+        self, start: Root, size: Array, tolerance: float, fallback: Array | None = None, *, breads: bool = False
+    ) -> Root:
+        """After so short a last step that it changes no error, the sums from before it are kept as the root's."""
+        search, keep = start.search(size, tolerance, self.halve_on, fallback), tolerance <= NEGLIGIBLE
+        found, root = self._run(search, moving=True, scores=keep, breads=keep and breads), start.after(search)
+        return FusedRoot(root.theta, root.status, root.iterations, found) if keep else root
 
     def at(self, root: Root, *, breads: bool = False) -> tuple[Found, Array]:
         """The sums at a root with each record's scores, and perhaps its `breads`; and a status."""
+        if isinstance(root, FusedRoot) and (len(root.found.breads) or not breads):
+            return root.found, root.status
         search = root.search(np.ones(1), 0.0, (), None)
-        return self._run(search, moving=False, breads=breads), search.status
+        return self._run(search, moving=False, scores=True, breads=breads), search.status
 
-    def _run(self, search: Search, *, moving: bool, breads: bool) -> Found:
+    def _run(self, search: Search, *, moving: bool, scores: bool, breads: bool) -> Found:
         (R, k), (_, S, C, L, _) = search.theta.shape, self.data.totals.shape
         shapes = (S, C, L, 4), (k, k + 1), (2 * k + 2, self.rows), (self.rows,), (self.order,) * 2, (3, self.rows)
         work = Work(*(strips.empty(*shape) for shape in shapes))
-        shares = strips.empty(0 if moving else R, S, k), strips.empty(R * breads, S, k, k)
+        shares = strips.empty(R * scores, S, k), strips.empty(R * breads, S, k, k)
         work.sums[...] = shares[1][...] = 0.0
-        shares[0][search.status[: len(shares[0])] != GOING] = 0.0
-        found = Found(
-            np.full((R, k, k), np.nan), np.full((R, k), np.nan), np.full(R, np.nan), self.alpha.copy(), *shares
-        )
+        found = Found(np.zeros((R, k, k)), np.zeros((R, k)), np.zeros(R), self.alpha.copy(), *shares)
         room = np.empty((k, k)), np.empty((2, k, 1))
         self.solver(search, moving, self.limits, self.model, self.mean, self.data, work, found, *room)
+        for values in (*found[:3], *(own for own in shares if len(own))):
+            values[search.status != 0] = np.nan
         return found

@@ -1,52 +1,53 @@
 """The sums of a strip: what each cluster adds to the score and the bread."""
 
+from typing import NamedTuple
+
 from geesim.core.compiled import Out, bare_kernel
 from geesim.core.lanes import Strip, lanes, where
 from geesim.estimators.fused.laid import Found, Work
 
 
-@bare_kernel
-def add_sums(
-    r: int,
-    s: int,
-    count: Strip,
-    weight: Strip,
-    rows: int,
-    left: int,
-    equations: tuple[int, int],
-    parameters: tuple[int, int],
-    work: Out[Work],
-    found: Out[Found],
-) -> None:
-    """Add, over the `rows`, precision times the columns from `left` on times the first columns.
+class Span(NamedTuple):
+    """Which of a strip's columns make which sums, over so many `rows`.
 
-    The former are one for each of the span of `equations`. The latter are one for each of the span of `parameters`, and
-    then the residuals. If `left` is 0 they are the same columns, and the bread is symmetric.
+    The columns from `left` on weigh the equations from `equation` to `last` - 1. The first columns are the derivatives
+    in the parameters from `parameter` to `last` - 1, and the next is the residual. The bread may be `symmetric`.
     """
-    columns, precision, scaled, sums = (
-        lanes(work.columns),
-        lanes(work.precision),
-        lanes(work.spare)[0],
-        lanes(work.sums),
-    )
-    (row, last_row), (column, last_column), k = equations, parameters, len(sums)
-    width = last_column - column
-    for i in range(last_row - row):
-        for c in range(rows):
-            scaled[c] = weight * precision[c] * columns[left + i, c]
-        for j in range(0 if left else i, width + 1):
+
+    rows: int
+    left: int
+    equation: int
+    parameter: int
+    last: int
+    symmetric: bool
+
+
+@bare_kernel
+def add_sums(r: int, s: int, count: Strip, span: Span, centred: bool, work: Out[Work], found: Out[Found]) -> None:
+    """Add the sums over rows of precision times a left column times a first one.
+
+    If `centred`, each left column first loses its sum with the weights in `work.spare[1]`.
+    """
+    columns, precision, sums = lanes(work.columns), lanes(work.precision), lanes(work.sums)
+    scaled, share, width = lanes(work.spare)[0], lanes(work.spare)[1], span.last - span.parameter
+    for i in range(span.equation, span.last):
+        left, centre = columns[span.left + i - span.equation], 0.0
+        for c in range(span.rows if centred else 0):
+            centre += share[c] * left[c]
+        for c in range(span.rows):
+            scaled[c] = precision[c] * (left[c] - centre)
+        for j in range(i if span.symmetric else 0, width + 1):
             own = 0.0
-            for c in range(rows):
+            for c in range(span.rows):
                 own += scaled[c] * columns[j, c]
-            own, place = where(count, own, 0.0), column + j if j < width else k
-            sums[row + i, place] += count * own
+            own, place = where(count, own, 0.0), span.parameter + j if j < width else len(sums)
+            sums[i, place] += count * own
             if j == width:
                 if len(found.scores):
-                    lanes(found.scores)[r, s, row + i] = own
-                continue
-            if left == 0:
-                sums[place, row + i] = sums[row + i, place]
-            if len(found.breads):
-                lanes(found.breads)[r, s, row + i, place] = own
-                if left == 0:
-                    lanes(found.breads)[r, s, place, row + i] = own
+                    lanes(found.scores)[r, s, i] = own
+            elif len(found.breads):
+                lanes(found.breads)[r, s, i, place] = own
+                if span.symmetric:
+                    lanes(found.breads)[r, s, place, i] = own
+        for j in range(i if span.symmetric and s == len(work.margins) - 1 else 0):
+            sums[i, j] = sums[j, i]

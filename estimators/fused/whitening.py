@@ -13,7 +13,10 @@ KEEP, LOAD, GAIN = range(3)  # the rows of a recursion
 
 @bare_kernel
 def weigh(columns: Out[Array], p: int, weights: Array, L: int) -> int:
-    """Put the visits' `weights` (C,) on D and the residuals, after a copy of D. Returns where D as it was begins."""
+    """Put the visits' `weights` (C,) on D and the residuals, after a copy of D. Returns where D as it was begins.
+
+    A weight for the whole cluster is left to `weigh_whole`.
+    """
     if len(weights) == 1:
         return 0
     for c in range(len(weights)):
@@ -23,6 +26,12 @@ def weigh(columns: Out[Array], p: int, weights: Array, L: int) -> int:
                 columns[j, i] *= weights[c]
             columns[p, i] *= weights[c]
     return p + 1
+
+
+@bare_kernel
+def weigh_whole(precision: Out[Array], rows: int, weights: Array) -> None:
+    for c in range(rows if len(weights) == 1 else 0):
+        precision[c] *= weights[0]
 
 
 @bare_kernel

@@ -75,8 +75,7 @@ class DoublyRobust(WithOrdinaryCorrelation):
     def clusters(self, batch: Batch, dropout: DropoutFit | None) -> tuple[Clusters, ...]:
         (part,), y = batch.once(collapsed, self.view), batch.once(self._augmented).y
         counts = part.counts * ~np.isnan(batch.panels[0].y[..., 0])  # of those never seen, nothing can be said
-        seen = part.members * part.grouping.total(np.ones((1, 1)), counts)[..., None]
-        return (replace(part, totals=y, counts=counts, seen=seen, events=part.grouping.total(y, counts)),)
+        return (replace(part, totals=y, counts=counts),)
 
     def start(self, inputs: Inputs) -> tuple[Root, Array]:
         root, size = super().start(inputs)

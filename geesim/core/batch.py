@@ -44,6 +44,11 @@ class Panel:
     def size(self) -> int:
         return self.y.shape[2]
 
+    @property
+    def observed(self) -> Array:
+        """(R, N, n), or (1, 1, n) if nothing is missing."""
+        return ~np.isnan(self.y) if np.isnan(self.y.max(initial=0.0)) else np.ones((1, 1, self.size), bool)
+
     def by_record(self, values: Array) -> Array:
         """A pattern's `values` (R, G, ...) repeated for its records."""
         return gather(values, self.pattern)

@@ -23,6 +23,11 @@ def lanes(values: Array) -> Array:
     return values
 
 
+def lanes_of(values: Array, r: int) -> Array:
+    """`lanes` of replicate r, whose axis may be shared."""
+    return values[min(r, len(values) - 1)]
+
+
 def gather(values: Array, rows: Array, column: int) -> Strip:
     """From a contiguous table (G, A), for 16 rows."""
     return values[rows[:WIDTH], column]

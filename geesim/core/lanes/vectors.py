@@ -3,6 +3,7 @@
 numba's own vectoriser would need a loop over the lanes around every statement, with its sums kept in memory.
 """
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any
@@ -169,16 +170,24 @@ def _scatter(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return context.get_dummy_value()
 
 
-@type_callable(lanes.lanes)
-def _type_lanes(_: Any) -> Callable[..., Any]:
-    return lambda values: types.Array(STRIP, values.ndim - 1, "C", readonly=not values.mutable, aligned=False)
+def _of_strips(values: Any, axes_lost: int) -> Any:
+    return types.Array(STRIP, values.ndim - axes_lost, "C", readonly=not values.mutable, aligned=False)
+
+
+type_callable(lanes.lanes)(lambda _: lambda values: _of_strips(values, 1))
+type_callable(lanes.lanes_of)(lambda _: lambda values, r: _of_strips(values, 2)(values, types.int64))
 
 
 @lower_builtin(lanes.lanes, types.Array)
-def _lanes(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+@lower_builtin(lanes.lanes_of, types.Array, types.int64)
+def _view(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     given = context.make_array(signature.args[0])(context, builder, arguments[0])
     view = context.make_array(signature.return_type)(context, builder)
     shape, strides = (cgutils.unpack_tuple(builder, own)[:-1] for own in (given.shape, given.strides))
     data = builder.bitcast(given.data, _DOUBLES.as_pointer())
+    if arguments[1:]:
+        r, (count, *shape), strides = arguments[1], shape, strides[1:]
+        row = builder.select(builder.icmp_signed(">", count, r), r, r.type(0))
+        data = builder.gep(data, [functools.reduce(builder.mul, shape, row)])
     context.populate_array(view, data=data, shape=shape, strides=strides, itemsize=8 * lanes.WIDTH, meminfo=None)
     return view._getvalue()
