@@ -5,6 +5,18 @@ import numpy as np
 from geesim.core.arrays import Array, expand
 
 
+def together(replicates: int, chunk: int) -> int:
+    """How many chunks to draw at once, within so many `replicates`. They make a number that divides 1000."""
+    return (
+        max(
+            size
+            for size in (1, 2, 5, 10, 20, 50, 100, 200, 250)
+            if size % chunk == 0 and size <= max(replicates, chunk)
+        )
+        // chunk
+    )
+
+
 def concatenate(chunks: list[Array], length: int, wanted: slice) -> Array:
     """The `wanted` replicates of chunks of this `length`. An array that all replicates share stays shared."""
     if length > 1 and chunks[0].ndim > 2 and all(len(own) == 1 and np.array_equal(own, chunks[0]) for own in chunks):

@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from geesim.core.arrays import Array, distinct
 from geesim.core.batch import Layout, Panel, long_form
 from geesim.core.errors import InputError, located
 from geesim.core.pairs import PairMoments
-from geesim.generators.chunks import concatenate, equally_wide
+from geesim.generators.chunks import concatenate, equally_wide, together
 from geesim.generators.clipping import Clipping
 from geesim.generators.design import Rows, design_of
 from geesim.generators.feasibility import feasible_law
@@ -28,6 +28,7 @@ from geesim.generators.missingness import Hazard, blanked
 from geesim.generators.outcome import Outcome
 from geesim.generators.records import Records, count_records, list_records
 from geesim.generators.settings import DataSettings, Mechanism
+from geesim.generators.streams import Streams
 
 # Stored runs are extended with the same random numbers, so a change to anything that this scheme describes, or to the
 # order in which a generator uses its numbers, needs a new number here.
@@ -40,6 +41,7 @@ STREAMS = {
     ),
 }
 MOST_RECORDS = 8192
+TOGETHER = 130_000  # numbers in an array of the chunks that are drawn together
 MOST_PAIRS_HELD = 4_000_000
 
 
@@ -80,6 +82,10 @@ class Process:
             tabled = self.levels**design.size if self.law.tabled else 0
             observations = design.clusters * max(design.size, self.law.target.width**2 // 16, tabled // 16)
         self.chunk = 100 if self.multinomial else 50 if observations <= 2_500 else 10 if observations <= 25_000 else 1
+        # Chunks are drawn a few at a time, always the same few, if the law asks for its random numbers by shape alone.
+        self._in_streams = self.law.draws_by_shape and not (self.multinomial or design.units)
+        held = design.clusters * design.size if self.law.shares_its_matrix else observations
+        self.step = self.chunk * (together(TOGETHER // held, self.chunk) if self._in_streams else 1)
         idle = [key for key, hazard in (("dropout", self.dropout), ("missed", self.missed)) if hazard is None]
         text = json.dumps(_canonical({k: v for k, v in settings.plain().items() if k not in idle}), sort_keys=True)
         self._key = int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
@@ -159,12 +165,12 @@ class Process:
 
         With `complete` they are the same replicates, cluster for cluster, before anything went missing.
         """
-        chunks = range(start // self.chunk, -(-stop // self.chunk))
-        parts = [self._draw_chunk(self.stream(seed, 0, chunk), whole=complete) for chunk in chunks]
-        wanted = slice(start - chunks[0] * self.chunk, stop - chunks[0] * self.chunk)
+        firsts = range(start // self.step * self.step, stop, self.step)
+        parts = [self._draw_step(self._streams(seed, first), whole=complete) for first in firsts]
+        wanted = slice(start - firsts[0], stop - firsts[0])
         if self.design.units and not self.design.patterns:
             parts = equally_wide(parts)
-        drawn = {name: concatenate([part[name] for part in parts], self.chunk, wanted) for name in parts[0]}
+        drawn = {name: concatenate([part[name] for part in parts], self.step, wanted) for name in parts[0]}
         infeasible = drawn.pop("infeasible", np.zeros(stop - start, bool))
         if self.counted:
             listed = self.records.completions.panel if complete else self.records.panel
@@ -302,6 +308,10 @@ class Process:
             np.random.PCG64(np.random.SeedSequence([seed, self._key], spawn_key=(purpose, *numbers)))
         )
 
+    def _streams(self, seed: int, first: int) -> np.random.Generator:
+        own = [self.stream(seed, 0, start // self.chunk) for start in range(first, first + self.step, self.chunk)]
+        return cast(np.random.Generator, Streams(own)) if self._in_streams else own[0]
+
     def _as_outcome(self, indicators_on: Array) -> Array:
         y = np.asarray(indicators_on, float)
         return self.levels - y if self.layout.family == "ordinal" else y
@@ -341,14 +351,14 @@ class Process:
             complete = replace(complete, pattern=pattern + digits @ 2 ** np.arange(len(auxiliary))[::-1])
         return complete, law.invalid[index].any(axis=1) if law.invalid.any() else np.zeros(replicates, bool)
 
-    def _draw_chunk(self, rng: np.random.Generator, *, whole: bool) -> dict[str, Array]:
+    def _draw_step(self, rng: np.random.Generator, *, whole: bool) -> dict[str, Array]:
         """The arrays that differ from replicate to replicate."""
         design = self.design
         if self.multinomial:
             draw = self.records.shared_uniforms if self.settings.outcome.shared_uniforms else self.records.multinomial
             counts = draw(rng, design.totals, self.chunk)
             return {"counts": self.records.completions.draw(rng, counts) if whole else counts}
-        complete, infeasible = self._draw_complete(rng, design.stratum, self.chunk)
+        complete, infeasible = self._draw_complete(rng, design.stratum, self.step)
         drawn = {"infeasible": infeasible}
         planned = present = complete.by_record(complete.planned)
         if self.dropout:

@@ -72,6 +72,10 @@ class Contributions:
             scores[..., term.rows] += part
         return scores
 
+    @property
+    def meat(self) -> Array:
+        return outer_sum(self.scores, self.scores, self.counts)
+
     @cached_property
     def breads(self) -> Array:
         """(R, N, k, k), zero for a record that does not occur."""
@@ -106,7 +110,8 @@ def outer_sum(a: Array, b: Array, counts: Array) -> Array:
     return transpose(a if (counts == 1).all() else a * counts[..., None]) @ b
 
 
-def sandwich(bread: Array, panels: Sequence[Contributions], scores: Callable[[Contributions], Array]) -> Array:
-    meat = sum(outer_sum(u := scores(panel), u, panel.counts) for panel in panels)
+def sandwich(bread: Array, panels: Sequence[Contributions], scores: Callable[[Contributions], Array] | None) -> Array:
+    """`scores` gives a panel's, if they are not the plain ones."""
+    meat = sum(panel.meat if scores is None else outer_sum(u := scores(panel), u, panel.counts) for panel in panels)
     inverse, full_rank = linalg.invert(bread)
     return np.where(full_rank[:, None, None], inverse @ meat @ transpose(inverse), np.nan)

@@ -82,7 +82,7 @@ class Variances:
 
     @cached_property
     def _robust(self) -> Array:
-        return sandwich(self.bread, self.panels, functools.partial(self._scores, "robust"))
+        return sandwich(self.bread, self.panels, functools.partial(self._scores, "robust") if self.estimated else None)
 
     @cached_property
     def _model(self) -> Array:

@@ -51,9 +51,9 @@ class Scenario:
 
     @cached_property
     def batch(self) -> int:
-        """The replicates fitted together: whole chunks of the random streams, or an equal part of one."""
+        """The replicates fitted together: whole steps of the draw, or an equal part of one."""
         largest = self.process.records_held * max(analysis.fitter.footprint for analysis in self.analyses.values())
-        chunk, room = self.process.chunk, max(CACHE // largest, min(MEMORY // largest, FEW), 1)
+        chunk, room = self.process.step, max(CACHE // largest, min(MEMORY // largest, FEW), 1)
         if chunk <= room:
             return min(room // chunk * chunk, 2000)
         return max(size for size in range(1, room + 1) if chunk % size == 0)
@@ -62,7 +62,7 @@ class Scenario:
         """Draw the replicates from `start` to `stop` - 1, and fit the estimators named to each."""
         blocks: dict[str, list[Block]] = {label: [] for label in labels}
         seed, number = self.specification.seed, self.specification.number
-        for first, last in _split(start, stop, max(self.batch, self.process.chunk)):
+        for first, last in _split(start, stop, max(self.batch, self.process.step)):
             batch_of = batches(self.process, seed, first, last)
             for begin, end in _split(first, last, self.batch):
                 forms = {label: self.analyses[label].fitter.options.analyse for label in labels}

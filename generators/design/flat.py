@@ -35,7 +35,7 @@ class Rows:
     covariates: dict[str, Array]
     planned: Array
 
-    @property
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(self.planned.shape, *(values.shape for values in self.covariates.values()))
 
@@ -142,7 +142,7 @@ class Design:
             held &= ~np.isnan(table[covariates["sequence"] - 1, covariates["visit"] - 1])
         return held
 
-    @property
+    @cached_property
     def fixed_rows(self) -> Rows:
         """Each stratum's fixed covariates, with every member planned that a random size could give it."""
         largest = np.full((1, 1), self.size) if self.random_sizes else None

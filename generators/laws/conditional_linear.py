@@ -20,7 +20,7 @@ class ConditionalLinear(Law):
 
     summary = "Qaqish's conditional linear family: any size, means and association"
     accepts = frozenset({"clip"})
-    takes_runs = True
+    takes_runs = draws_by_shape = True
 
     def __init__(self, target: Target, settings: OutcomeSettings) -> None:
         super().__init__(target, settings)
@@ -58,6 +58,10 @@ class ConditionalLinear(Law):
         if not self.settings.clip:
             faulty = faulty | (self.extremes[0] < -1e-12) | (self.extremes[1] > 1 + 1e-12)
         return np.broadcast_to(faulty & self.target.planned, self.mu.shape)
+
+    @property
+    def shares_its_matrix(self) -> bool:
+        return len(self.regression.U) == 1
 
     def explain(self, g: int) -> str:
         j = int(self.faulty[g].argmax())

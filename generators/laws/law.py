@@ -137,6 +137,7 @@ class Law:
     states_pairs: ClassVar[bool] = True
     always_tabled: ClassVar[bool] = False
     takes_runs: ClassVar[bool] = False
+    draws_by_shape: ClassVar[bool] = False  # whether `draw` asks only what `Streams` can give
     solves_pairs: ClassVar[bool] = False  # whether even a shared correlation gives each pattern its own matrix
 
     invalid: Array
@@ -150,6 +151,10 @@ class Law:
     def closed_form(self) -> bool:
         """Whether `table` is exact, so that data may be drawn from it."""
         return True
+
+    @property
+    def shares_its_matrix(self) -> bool:
+        return False
 
     def predictor(self, stated: Array, given: str) -> Array | None:
         """The link of the mean, from the `stated` linear predictor (R, G, n, L); None if the law defines no such mean.

@@ -64,7 +64,7 @@ def _in_slabs(a: Array, b: Array, goal: Array) -> Array:
 class CutNormals(Law):
     """Indicator a of visit j is on when a standard normal Z_j is below the quantile of its mean."""
 
-    takes_runs = True
+    takes_runs = draws_by_shape = True
 
     def __init__(self, target: Target, settings: OutcomeSettings) -> None:
         super().__init__(target, settings)
@@ -98,6 +98,10 @@ class CutNormals(Law):
     def _latent(self) -> Array:
         """(G, P), the correlations of the normals."""
         raise NotImplementedError
+
+    @property
+    def shares_its_matrix(self) -> bool:
+        return len(self.regression.U) == 1
 
     def explain(self, g: int) -> str:
         if (pairs := self.unreachable[g % len(self.unreachable)]).any():

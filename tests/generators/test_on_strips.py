@@ -11,6 +11,7 @@ from geesim.core.classes import pair_index
 from geesim.generators.laws.chain import Chain
 from geesim.generators.laws.normal import latent_correlation
 from geesim.generators.laws.series import for_steps
+from geesim.generators.streams import Streams
 from support import ARM, DOSE, process
 
 WITH_X = {"covariates": {"arm": ARM, "x": DOSE}, "mean": "arm + x"}
@@ -66,3 +67,22 @@ def test_absences_are_drawn_with_the_stated_probabilities(key):
     uniform = np.random.default_rng(2).random((3, 200, 1 if key == "dropout" else 4))
     np.testing.assert_allclose(stay, hazard.stay(complete), rtol=1e-12)
     np.testing.assert_array_equal(seen, uniform < hazard.seen(hazard.stay(complete), complete))
+
+
+@given(st.integers(0, 2**63), st.integers(1, 3), st.integers(1, 40))
+def test_streams_give_each_chunk_the_numbers_of_its_own_generator(seed, chunks, size):
+    def requests(rng, rows):
+        chances = np.array([0.2, 0.5, 0.3])
+        return [
+            rng.random((rows, size)),
+            rng.standard_normal((rows, 2)),
+            rng.uniform(-1.3, 2.1, (rows, size)),
+            rng.choice(np.array([4, 5, 9]), (rows, size), p=chances),
+            rng.normal(1.0, 0.3, (rows, size)),
+            rng.choice(3, (rows, 1), p=chances),
+        ]
+
+    ours, theirs = ([np.random.default_rng([seed, i]) for i in range(chunks)] for _ in range(2))
+    expected = zip(*(requests(rng, 2) for rng in theirs), strict=True)
+    for found, parts in zip(requests(Streams(ours), 2 * chunks), expected, strict=True):
+        np.testing.assert_array_equal(found, np.concatenate(parts))

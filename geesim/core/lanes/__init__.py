@@ -74,6 +74,11 @@ def clip(x: Strip, low: Strip, high: Strip) -> Strip:
     return np.clip(x, low, high)
 
 
+def high_product(a: np.uint64, b: np.uint64) -> np.uint64:
+    """The upper 64 bits of a b. This one is for plain numbers."""
+    return np.uint64(int(a) * int(b) >> 64)
+
+
 def strips(clusters: int) -> int:
     return -(-clusters // WIDTH)
 

@@ -125,6 +125,16 @@ _define(lanes.total, 1, _across(ir.IRBuilder.fadd), types.float64)
 _define(lanes.largest, 1, _across(_greater), types.float64)
 
 
+type_callable(lanes.high_product)(lambda _: lambda a, b: types.uint64(types.uint64, types.uint64))
+
+
+@lower_builtin(lanes.high_product, types.uint64, types.uint64)
+def _high_product(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    wide = ir.IntType(128)
+    product = builder.mul(*(builder.zext(x, wide) for x in arguments))
+    return builder.trunc(builder.lshr(product, wide(64)), ir.IntType(64))
+
+
 def _addresses(context: Any, builder: Any, signature: Any, arguments: Any) -> list[Any]:
     """Of the elements that `gather` and `scatter` mean."""
     values, rows = (context.make_array(signature.args[i])(context, builder, arguments[i]) for i in (0, 1))
