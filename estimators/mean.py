@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from geesim.core.arrays import Array
-from geesim.core.batch import WEIGHT, Covariates, Layout
+from geesim.core.batch import WEIGHT, Covariates, Layout, Panel
 from geesim.core.compiled import Out, kernel
 from geesim.core.errors import InputError, choose
 from geesim.core.families import FAMILIES, LINKS, Family, Link, negative_binomial
@@ -149,10 +149,11 @@ class MeanModel:
         (first, *rest), offset = self.formula.blocks(covariates)
         return [block for block in (first[..., self.ordinal :], *rest) if block.shape[-1]], offset
 
-    def indicators(self, y: Array) -> Array:
+    def indicators(self, panel: Panel) -> Array:
         """(R, N, n, L), with zeros for a missing outcome."""
+        y = panel.y
         if not self.ordinal:
-            if not np.isnan(y.max(initial=0.0)):
+            if panel.is_complete:
                 return y[..., None]
             return (np.fmax(y, 0.0) if self.family.categorical else np.where(np.isnan(y), 0.0, y))[..., None]
         levels = np.arange(1, self.cuts + 1)

@@ -21,7 +21,7 @@ from geesim.estimators.dropout.missed import MissedModel
 from geesim.estimators.dropout.model import DropoutFit, DropoutModel
 from geesim.estimators.dropout.risk_sets import without_gaps
 from geesim.estimators.equations.degrees import RULES
-from geesim.estimators.equations.sandwich import Contributions
+from geesim.estimators.equations.sandwich import Allowance, Contributions
 from geesim.estimators.equations.solution import ByProducts, Evaluation, Inputs, Solution
 from geesim.estimators.equations.solver import Problem, Root, newton_step, solve
 from geesim.estimators.equations.start import View, collapsed, rough_fit, shared_rough_fit
@@ -319,9 +319,8 @@ class Method(Fitter, Generic[Data, ByProducts]):
         """The by-products and diagnostics, from what the kernel `found`. The rest may be deferred to the array code."""
         raise NotImplementedError
 
-    def allowance(self, inputs: Inputs) -> Callable[[Array, Contributions], Array] | None:
-        """What changes the clusters' scores, so that their sandwich allows for the other models that were fitted."""
-        return inputs.dropout.allow_for_estimation if inputs.dropout else None
+    def allowance(self, inputs: Inputs) -> Allowance | None:
+        return inputs.dropout.allowance if inputs.dropout else None
 
     def sandwich_bread(self, bread: Array) -> Array:
         return bread

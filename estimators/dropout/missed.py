@@ -13,7 +13,7 @@ from geesim.core.formulas import Formula, variables
 from geesim.core.status import Status, flag
 from geesim.estimators.dropout.logistic import conditioned, logistic
 from geesim.estimators.dropout.model import DropoutFit, tolerance
-from geesim.estimators.equations.sandwich import Contributions, outer_sum
+from geesim.estimators.equations.sandwich import Allowance, Contributions, outer_sum
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +26,10 @@ class MissedFit(DropoutFit):
     def observation_weights(self) -> Array:
         """(R, N, T): R_t / pi_t, with no product over visits."""
         return np.where(~np.isnan(self.panel.y) & (self.panel.counts[..., None] != 0), 1 / self.stay, 0.0)
+
+    @property
+    def allowance(self) -> Allowance:
+        return Allowance(self.allow_for_estimation)
 
     def allow_for_estimation(self, u: Array, contributions: Contributions) -> Array:
         """u - G I^-1 s, with s and I the logistic score and information, and G = -du/dalpha."""

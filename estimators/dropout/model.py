@@ -19,11 +19,12 @@ from geesim.core.errors import InputError
 from geesim.core.families import FAMILIES, LINKS
 from geesim.core.formulas import variables
 from geesim.core.history import as_covariate, as_learnt, from_visit, learn_with_outcomes
+from geesim.core.lanes import unlay
 from geesim.core.status import Status, flag
 from geesim.estimators.dropout.logistic import Logistic, conditioned, logistic
 from geesim.estimators.dropout.nonignorable import offset_fit
 from geesim.estimators.dropout.risk_sets import RiskSet, along_visits, kinds, places, risk_sets
-from geesim.estimators.equations.sandwich import Contributions, outer_sum
+from geesim.estimators.equations.sandwich import Allowance, Contributions, outer_sum
 from geesim.estimators.fused.dropout import Staying, fit_staying
 
 LARGEST_SATURATED = 2048
@@ -79,6 +80,10 @@ class DropoutFit:
         """The fit with its `sets`, `cell_stay` and `designs`."""
         return self
 
+    @property
+    def allowance(self) -> Allowance:
+        return Allowance(self.allow_for_estimation)
+
     def allow_for_estimation(self, u: Array, contributions: Contributions) -> Array:
         """The records' estimating functions u (R, N, p), changed so that their sandwich allows for fitted weights."""
         if self.regression is None and not self.designs:
@@ -129,7 +134,11 @@ class _FusedFit(DropoutFit):
 
     @cached_property
     def scores(self) -> Array:
-        return self.found.scores
+        return unlay(self.found.scores, self.panel.y.shape[1])
+
+    @property
+    def allowance(self) -> Allowance:
+        return Allowance(self.allow_for_estimation, self.found.scores)
 
     def with_cells(self) -> DropoutFit:
         return self.by_cells()

@@ -8,7 +8,7 @@ usually written with a cluster's leverage matrix H. Woodbury's identity turns th
     bc3  diag(1 - min(0.75, A_i A^-1))^(-1/2) u      Fay and Graubard (2001)
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -72,9 +72,9 @@ class Contributions:
             scores[..., term.rows] += part
         return scores
 
-    @property
-    def meat(self) -> Array:
-        return outer_sum(self.scores, self.scores, self.counts)
+    def meat(self, allowance: "Allowance | None") -> Array:
+        u = allowance.change(self.scores, self) if allowance else self.scores
+        return outer_sum(u, u, self.counts)
 
     @cached_property
     def breads(self) -> Array:
@@ -105,13 +105,22 @@ class Contributions:
         return np.concatenate(parts, axis=2)
 
 
+@dataclass(frozen=True)
+class Allowance:
+    """What will `change` a panel's scores, so that their sandwich allows for the other models that were fitted.
+
+    If it only takes out their regression on other scores, it may hold those `regressors` on strips (R, S, k).
+    """
+
+    change: Callable[[Array, Contributions], Array]
+    regressors: Array | None = None
+
+
 def outer_sum(a: Array, b: Array, counts: Array) -> Array:
     """The sum over records of counts a b', for a (R, N, j) and b (R, N, k)."""
     return transpose(a if (counts == 1).all() else a * counts[..., None]) @ b
 
 
-def sandwich(bread: Array, panels: Sequence[Contributions], scores: Callable[[Contributions], Array] | None) -> Array:
-    """`scores` gives a panel's, if they are not the plain ones."""
-    meat = sum(panel.meat if scores is None else outer_sum(u := scores(panel), u, panel.counts) for panel in panels)
+def sandwich(bread: Array, meats: Iterable[Array]) -> Array:
     inverse, full_rank = linalg.invert(bread)
-    return np.where(full_rank[:, None, None], inverse @ meat @ transpose(inverse), np.nan)
+    return np.where(full_rank[:, None, None], inverse @ sum(meats) @ transpose(inverse), np.nan)

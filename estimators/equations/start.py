@@ -37,7 +37,7 @@ def collapsed(batch: Batch, view: View) -> tuple[Clusters, ...]:
     mean, parts = view.mean, []
     for panel in batch.panels:
         patterns = find_patterns(panel, view.variables, planned=view.planned, merge=mean.family.categorical)
-        y, categorical = mean.indicators(panel.y), mean.family.categorical
+        y, categorical = mean.indicators(panel), mean.family.categorical
         parts.append(collapse(panel, patterns, mean.blocks, y, classes=view.classes, categorical=categorical))
     return tuple(parts)
 

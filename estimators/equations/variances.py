@@ -10,7 +10,7 @@ import numpy as np
 from geesim.core import linalg
 from geesim.core.arrays import Array, transpose
 from geesim.estimators.equations.degrees import Leverages
-from geesim.estimators.equations.sandwich import CORRECTIONS, Contributions, outer_sum, sandwich
+from geesim.estimators.equations.sandwich import CORRECTIONS, Allowance, Contributions, outer_sum, sandwich
 
 SANDWICHES = ("robust", "bc1", "bc2", "bc3", "mackinnon", "average", "jackknife")
 WITH_LEVERAGES = (*CORRECTIONS, "average", "jackknife", "wang-long")
@@ -35,7 +35,7 @@ class Variances:
     conditioning: Array | None
     p: int
     scale: Array
-    estimated: Callable[[Array, Contributions], Array] | None
+    estimated: Allowance | None
     exact: bool
 
     def of(self, name: str) -> Array:
@@ -46,7 +46,7 @@ class Variances:
         if name == "jackknife" and not self.exact:
             return self._jackknife()
         if name == "known-weights" or (name in CORRECTIONS and not self.exact):
-            return sandwich(self.bread, self.panels, functools.partial(self._scores, name))
+            return sandwich(self.bread, (outer_sum(u := self._scores(name, own), u, own.counts) for own in self.panels))
         return self._robust
 
     def degrees(self, rule: str, name: str) -> Callable[[Array], Array]:
@@ -65,7 +65,7 @@ class Variances:
 
     def _scores(self, name: str, panel: Contributions) -> Array:
         u = panel.corrected(name, self.bread, self.blocks, self.conditioning) if name in CORRECTIONS else panel.scores
-        return self.estimated(u, panel) if self.estimated and name != "known-weights" else u
+        return self.estimated.change(u, panel) if self.estimated and name != "known-weights" else u
 
     @staticmethod
     def _counts(panel: Contributions) -> Array:
@@ -82,7 +82,7 @@ class Variances:
 
     @cached_property
     def _robust(self) -> Array:
-        return sandwich(self.bread, self.panels, functools.partial(self._scores, "robust") if self.estimated else None)
+        return sandwich(self.bread, (panel.meat(self.estimated) for panel in self.panels))
 
     @cached_property
     def _model(self) -> Array:

@@ -6,11 +6,12 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.core.arrays import Array
+from geesim.core import linalg
+from geesim.core.arrays import Array, transpose
 from geesim.core.compiled import Out, bare_kernel
 from geesim.core.lanes import WIDTH, lanes, lanes_of, total, unlay
 from geesim.estimators.collapsed.clusters import Clusters
-from geesim.estimators.equations.sandwich import Contributions
+from geesim.estimators.equations.sandwich import Allowance, Contributions
 from geesim.estimators.equations.solver import Root
 from geesim.estimators.equations.terms import Equations, Term
 from geesim.estimators.fused.laid import Found
@@ -29,11 +30,18 @@ class _Laid(Contributions):
     def scores(self) -> Array:
         return unlay(self.laid_scores, self.clusters.totals.shape[1])
 
-    @property
-    def meat(self) -> Array:
-        R, _, k, _ = self.laid_scores.shape
-        _meat(meat := np.empty((R, k, k)), self.laid_scores, self.laid_counts)
-        return meat
+    def meat(self, allowance: Allowance | None) -> Array:
+        u = self.laid_scores
+        if allowance is None:
+            return self._products(u, u)
+        if (P := allowance.regressors) is None:
+            return super().meat(allowance)
+        between = self._products(P, u)
+        return self._products(u, u) - transpose(between) @ linalg.solve(self._products(P, P), between, 1e-10)[0]
+
+    def _products(self, a: Array, b: Array) -> Array:
+        _outer_sum(sums := np.empty((len(a), a.shape[2], b.shape[2])), a, b, self.laid_counts, a is b)
+        return sums
 
     @cached_property
     def breads(self) -> Array:
@@ -55,12 +63,14 @@ def at_root(
 
 
 @bare_kernel
-def _meat(meat: Out[Array], scores: Array, counts: Array) -> None:
-    for r in range(len(meat)):
-        u, count = lanes(scores)[r], lanes_of(counts, r)
-        for i in range(u.shape[1]):
-            for j in range(i + 1):
+def _outer_sum(sums: Out[Array], left: Array, right: Array, counts: Array, symmetric: bool) -> None:
+    for r in range(len(sums)):
+        a, b, count = lanes(left)[r], lanes(right)[r], lanes_of(counts, r)
+        for i in range(a.shape[1]):
+            for j in range(i + 1 if symmetric else b.shape[1]):
                 added = 0.0
-                for s in range(len(u)):
-                    added += count[s] * u[s, i] * u[s, j]
-                meat[r, i, j] = meat[r, j, i] = total(added)
+                for s in range(len(a)):
+                    added += count[s] * a[s, i] * b[s, j]
+                sums[r, i, j] = total(added)
+                if symmetric:
+                    sums[r, j, i] = sums[r, i, j]

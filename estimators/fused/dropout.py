@@ -15,7 +15,7 @@ from geesim.estimators.dropout.logistic import Logistic, on_strips
 
 @dataclass(frozen=True)
 class Staying:
-    """The `regression`, and the `stay`, `observation_weights` and `scores` of a `DropoutFit`."""
+    """The `regression`, and the `stay`, `observation_weights` and `scores` of a `DropoutFit`, the last on strips."""
 
     regression: Logistic
     stay: Array
@@ -42,7 +42,7 @@ def fit_staying(panel: Panel, blocks: Sequence[Array], tolerance: float, R: int,
     )
     found = empty(R, S, T), empty(R, S, T), empty(R, S, place.shape[1])
     _by_record(*found, regression.eta.reshape(events.shape), X, place, y, planned, counts)
-    return Staying(regression, *(unlay(own, N) for own in found))
+    return Staying(regression, unlay(found[0], N), unlay(found[1], N), found[2])
 
 
 @bare_kernel

@@ -1,6 +1,5 @@
 """Doubly robust GEE."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -13,7 +12,7 @@ from geesim.core.batch import Batch
 from geesim.core.status import first_failure
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.dropout.model import DropoutFit, tolerance
-from geesim.estimators.equations.sandwich import Contributions
+from geesim.estimators.equations.sandwich import Allowance, Contributions
 from geesim.estimators.equations.solution import Inputs
 from geesim.estimators.equations.solver import Root
 from geesim.estimators.equations.start import collapsed
@@ -69,7 +68,7 @@ class DoublyRobust(WithOrdinaryCorrelation):
 
     def _augmented(self, batch: Batch) -> Augmented:
         assert self.dropout is not None
-        indicators = self.mean.indicators(batch.panels[0].y)
+        indicators = self.mean.indicators(batch.panels[0])
         return Augmented.of(self.regressors, indicators, self.dropout.fit(batch), tolerance(batch))
 
     def clusters(self, batch: Batch, dropout: DropoutFit | None) -> tuple[Clusters, ...]:
@@ -81,10 +80,10 @@ class DoublyRobust(WithOrdinaryCorrelation):
         root, size = super().start(inputs)
         return replace(root, status=first_failure(inputs.batch.once(self._augmented).status, root.status)), size
 
-    def allowance(self, inputs: Inputs) -> Callable[[Array, Contributions], Array]:
+    def allowance(self, inputs: Inputs) -> Allowance:
         def allow(u: Array, contributions: Contributions) -> Array:
             (term,), augmented = contributions.terms, inputs.batch.once(self._augmented)
             W = term.clusters.grouping.spread(term.W).reshape(len(u), -1, *augmented.y.shape[2:], self.p)
             return u + augmented.influence(W * term.clusters.record_members[..., None, None])
 
-        return allow
+        return Allowance(allow)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
@@ -47,7 +48,11 @@ class Panel:
     @property
     def observed(self) -> Array:
         """(R, N, n), or (1, 1, n) if nothing is missing."""
-        return ~np.isnan(self.y) if np.isnan(self.y.max(initial=0.0)) else np.ones((1, 1, self.size), bool)
+        return np.ones((1, 1, self.size), bool) if self.is_complete else ~np.isnan(self.y)
+
+    @cached_property
+    def is_complete(self) -> bool:
+        return not np.isnan(self.y.max(initial=0.0))
 
     def by_record(self, values: Array) -> Array:
         """A pattern's `values` (R, G, ...) repeated for its records."""

@@ -5,7 +5,7 @@ from unittest import mock
 
 import numpy as np
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 import geesim
@@ -60,7 +60,7 @@ def two_ways(own, replicates=24):
             try:
                 scenario = Scenario(specifications(own)[0])
             except geesim.InputError:
-                assume(False)
+                reject()
             with mock.patch.object(Fused, "at", autospec=True, side_effect=Fused.at) as spy:
                 blocks += scenario.simulate(["A"], 0, replicates)
         used.append(spy.called)
@@ -77,8 +77,8 @@ def require_equal(fused, plain):
 
 
 def check(options, design, **changes):
-    # With few clusters these links put many roots exactly on the edge of the range.
-    assume(changes.get("link") not in ("log", "identity") or design["clusters"] > 12)
+    if changes.get("link") in ("log", "identity") and design["clusters"] <= 12:
+        reject()  # with few clusters these links put many roots exactly on the edge of the range
     covariates = {"arm": ARM, "x": design["x"]}
     usual = {"generator": "copula", "mean": "arm + x", "coefficients": {"Intercept": -1.0, "arm": 0.4, "x": 0.3}}
     own = study(
