@@ -15,6 +15,7 @@ import pytest
 from geesim.core.settings import Settings
 from geesim.core.status import MEANINGS
 from geesim.estimators import METHODS
+from geesim.estimators.choice import ChoiceSettings
 from geesim.experiments.run.cluster_file import Jobs
 from geesim.experiments.study import settings as study_options
 from geesim.experiments.study.fitters import FITTERS
@@ -29,6 +30,17 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def blocks(page):
     return re.findall(r"(?ms)^```(\w+)\n(.*?)^```", page.read_text())
+
+
+def sections(page):
+    """The prose under each heading, by its anchor."""
+    prose = re.sub(r"(?ms)^```.*?^```", "", page.read_text())
+    found = re.findall(r"(?ms)^#+ ([^\n]*)\n(.*?)(?=^#+ |\Z)", prose)
+    return {re.sub(r"\]\(.*\)|[^\w\s-]", "", heading).lower().replace(" ", "-"): text for heading, text in found}
+
+
+def is_named(name, text):
+    return re.search(rf"`[^`\n]*(?<![\w-]){name}(?![\w-])[^`\n]*`", text)
 
 
 def follow(page, cli):
@@ -76,18 +88,27 @@ def test_links_lead_somewhere(page):
         target = page.parent / path if path else page
         assert target.exists(), path
         if anchor:
-            headings = [re.sub(r"\]\(.*\)|[^\w\s-]", "", h) for h in re.findall(r"(?m)^#+ (.*)", target.read_text())]
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in sections(target)
 
 
-def test_every_key_and_name_is_in_the_manual():
+def test_every_name_is_in_the_manual():
     manual = "".join(page.read_text() for page in PAGES)
-    defined = [*vars(data_options).values(), *vars(study_options).values(), Jobs]
+    names = [*METHODS, *GENERATORS, *MEANINGS, *measures.names(SummarySettings(reference="any"))]
+    assert not [name for name in names if not is_named(name, manual)]
+
+
+def test_the_index_has_every_key_and_leads_to_its_meaning():
+    defined = [*vars(data_options).values(), *vars(study_options).values(), Jobs, ChoiceSettings]
     defined += [fitter.settings() for fitter in FITTERS.values()]
     tables = [item for item in defined if isinstance(item, type) and issubclass(item, Settings)]
-    keys = [field.alias or name for table in tables for name, field in table.model_fields.items()]
-    names = [*keys, *METHODS, *GENERATORS, *MEANINGS, *measures.names(SummarySettings(reference="any"))]
-    assert not [name for name in names if not re.search(rf"`[^`\n]*(?<![\w-]){name}(?![\w-])[^`\n]*`", manual)]
+    keys = {field.alias or name for table in tables for name, field in table.model_fields.items()}
+    index = (ROOT / "docs" / "keys.md").read_text()
+    assert {key for key in keys if not is_named(key, index)} == {"all", "none", "mixed"}  # within `given_outcomes`
+    for page, anchor, listed in re.findall(r"(?m)^\| .*\]\((.*)#(.*)\) \| (.*) \|$", index):
+        section = sections(ROOT / "docs" / page)[anchor]
+        assert not [
+            key for key in re.findall(r"\w+", listed) if not (is_named(key, section) and key in keys | {"when"})
+        ]
 
 
 RECIPES = {text.split()[1]: text for language, text in blocks(ROOT / "docs" / "recipes.md") if language == "toml"}
