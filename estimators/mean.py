@@ -22,6 +22,8 @@ from geesim.estimators.settings import MethodSettings
 
 LeastSquares = Callable[[Array, Array], tuple[Array, Array, Array]]
 
+EDGE = 1e-6
+
 
 @dataclass(frozen=True)
 class Margins:
@@ -122,6 +124,16 @@ class MeanModel:
     def ordinal(self) -> bool:
         return self.cuts > 0
 
+    @property
+    def bounds(self) -> tuple[float, float]:
+        """The range of a fitted mean, less a margin at each end that both the link and the outcome can reach.
+
+        The weights grow without limit there, so the steps die away although the equations are not solved.
+        """
+        low, high = self.family.bounds
+        reaches_zero = self.link.name == "identity" and self.family.name != "gamma"
+        return low + EDGE * reaches_zero, high - EDGE
+
     @cached_property
     def names(self) -> tuple[str, ...]:
         return tuple(f"cut{c + 1}" for c in range(self.cuts)) + self.formula.names[self.ordinal :]
@@ -177,7 +189,7 @@ class MeanModel:
                 for a in range(self.cuts - 1, 0, -1):
                     mu[..., a] = np.maximum(mu[..., a] - mu[..., a - 1], 1e-18)
         elif self.link.name not in ("logit", "probit", "cloglog"):
-            low, high = self.family.bounds
+            low, high = self.bounds
             outside = ~((mu > low) & (mu < high))
             status = flag(outside & (clusters.members[..., None] > 0), Status.OUT_OF_RANGE)
             mu, slope = np.where(outside, 0.5, mu), np.where(outside, 0.0, slope)

@@ -21,7 +21,7 @@ class Grouping:
         if self.index is None:
             return values if counts.size == 1 and counts.item() == 1 else values * _trailing(counts, values.ndim)
         records = self.index.shape[1]
-        flat = expand(values, (len(values), records, *values.shape[2:])).reshape(len(values), records, -1)
+        flat = flatten(expand(values, (len(values), records, *values.shape[2:])))
         counts = expand(counts, (len(counts), records)).astype(float, copy=False)
         sums = np.zeros((max(len(values), len(counts), len(self.index)), self.size, flat.shape[2]))
         _add_by_group(sums, self.index, flat.astype(float, copy=False), counts)
@@ -69,7 +69,7 @@ def flatten(values: Array, keep_last: bool = False) -> Array:
     """(R, G, ...) as (R, G, A), or (R, G, ..., k) as (R, G, A, k)."""
     if keep_last:
         return values.reshape(*values.shape[:2], math.prod(values.shape[2:-1]), values.shape[-1])
-    return values.reshape(*values.shape[:2], -1)
+    return values.reshape(*values.shape[:2], math.prod(values.shape[2:]))
 
 
 @kernel

@@ -31,7 +31,7 @@ class Mean(NamedTuple):
     def of(cls, model: MeanModel) -> "Mean":
         below, constant, above = model.family.variance(np.array([-1.0, 0.0, 1.0])).tolist()
         variance = constant, (above - below) / 2, (above + below) / 2 - constant
-        return cls(list(LINKS).index(model.link.name), model.cuts, *variance, *map(float, model.family.bounds))
+        return cls(list(LINKS).index(model.link.name), model.cuts, *variance, *map(float, model.bounds))
 
 
 class Laid(NamedTuple):

@@ -83,7 +83,9 @@ def _check_lines(quantity: str, rows: Any) -> list[str]:
             .itertuples(index=False)
         ]
         by_visit, overall = [text for text, visit in spans if visit], [text for text, visit in spans if not visit]
-        if len(by_visit) > 12:
+        if len(by_visit) > 12 and len(set(by_visit)) == 1:
+            by_visit = [f"{by_visit[0]} at each"]
+        elif len(by_visit) > 12:
             by_visit = [*by_visit[:6], "...", *by_visit[-2:]]
         if any(by_visit + overall):
             text = ", ".join(by_visit) + "".join(f"; overall {text}" if by_visit else text for text in overall)

@@ -135,7 +135,7 @@ def in_panels(rows: Long, *, by_visit: bool, single: bool, members: Array | None
     panels = []
     for chosen in (bucket == b for b in np.unique(bucket)):
         count, width, own = int(chosen.sum()), int(lengths[chosen].max()), np.repeat(chosen, sizes)
-        if count * width == len(position):
+        if chosen.all() and count * width == len(position):
             source, planned = None, np.ones((1, 1, width), bool)
         else:  # an empty place repeats the cluster's first row, so that formulas meet only values that occur
             source, planned = (

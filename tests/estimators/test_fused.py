@@ -9,6 +9,7 @@ from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 import geesim
+from geesim.core.families import FAMILIES, LINKS
 from geesim.core.status import Status
 from geesim.estimators import METHODS
 from geesim.estimators.dropout.model import DropoutModel
@@ -77,8 +78,6 @@ def require_equal(fused, plain):
 
 
 def check(options, design, **changes):
-    if changes.get("link") in ("log", "identity") and design["clusters"] <= 12:
-        reject()  # with few clusters these links put many roots exactly on the edge of the range
     covariates = {"arm": ARM, "x": design["x"]}
     usual = {"generator": "copula", "mean": "arm + x", "coefficients": {"Intercept": -1.0, "arm": 0.4, "x": 0.3}}
     own = study(
@@ -202,3 +201,23 @@ def test_a_subclass_with_other_equations_is_not_fused(monkeypatch):
 
     monkeypatch.setitem(METHODS, "alr", Flat)
     assert not two_ways(study({"A": {"method": "alr"}}, size=3))[2]
+
+
+@pytest.mark.parametrize(
+    ("outcome", "intercept"),
+    [({"link": "log"}, -0.7), ({"link": "identity"}, 0.52), ({"link": "identity", "family": "poisson"}, 0.5)],
+    ids=str,
+)
+def test_a_fit_that_stops_at_the_edge_of_the_range_has_not_converged(outcome, intercept):
+    x = {"uniform": [-1, 1], "per": "observation"}
+    stated = {"generator": "copula", "mean": "x", "coefficients": {"Intercept": intercept, "x": 0.45}} | outcome
+    own = study({"A": {"method": "gee"}}, None, clusters=20, size=3, covariates={"x": x}, **stated)
+    fused, plain, used = two_ways(own, 200)
+    assert used and (fused.status == Status.OUT_OF_RANGE).any()
+    require_equal(fused, plain)
+    panel, _ = Scenario(specifications(own)[0]).process.draw(own.to_dict()["seed"], 0, 200)
+    for r in np.flatnonzero(fused.status[:, 0] == 0):
+        X, y = np.stack([np.ones(60), panel.covariates["x"][r].ravel()], axis=1), panel.y[r].ravel()
+        mu, slope = LINKS[outcome["link"]].inverse(X @ fused.estimate[r].ravel())
+        variance = FAMILIES[outcome.get("family", "binomial")].variance(mu)
+        assert np.abs(X.T @ (slope * (y - mu) / variance)).max() < 1e-3
