@@ -10,8 +10,7 @@ import time
 
 import psutil
 
-import geesim
-from support import assert_same_replicates, files, start, stored, wait_until, write_study
+from support import assert_same_replicates, files, run_in_a_hurry, start, stored, wait_until, write_study
 
 DASK = [sys.executable, "-m", "dask"]
 
@@ -70,5 +69,5 @@ def survives_kills(folder, kills, replicates):
         sizes.append(len(stored(folder / "broken")))
     assert sizes == sorted(sizes) and sizes[0] < sizes[-1]
     for name in ("broken", "whole"):
-        geesim.run(path, folder / name, report=False, quiet=True, workers=2)
+        run_in_a_hurry(path, folder / name)
     assert_same_replicates(folder / "broken", folder / "whole")

@@ -5,6 +5,7 @@ import subprocess
 import sys
 import time
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -125,11 +126,18 @@ def write_study(path, replicates=200, plugin=False, clusters=60, extra=""):
     if plugin:
         text += '[estimators.Mine]\nmethod = "python"\nfunction = "mine.py:share"\n'
         (path.parent / "mine.py").write_text(
-            "import time\nimport pandas as pd\n\n\ndef share(data):\n    time.sleep(0.01)\n"
+            "import os\nimport time\nimport pandas as pd\n\n\ndef share(data):\n"
+            "    time.sleep(0 if 'HURRY' in os.environ else 0.01)\n"
             "    return pd.DataFrame({'parameter': ['share'], 'estimate': [data.y.mean()], 'se': [data.y.sem()]})\n"
         )
     path.write_text(text)
     return path
+
+
+def run_in_a_hurry(path, folder):
+    """Such a study on one worker, without its plug-in's pauses."""
+    with mock.patch.dict(os.environ, HURRY="1"):
+        geesim.run(path, folder, workers=1, report=False, quiet=True)
 
 
 def start(*arguments, cwd=None, program=GEESIM, env=None):

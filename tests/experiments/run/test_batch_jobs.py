@@ -9,7 +9,7 @@ import pytest
 import geesim
 from geesim import InputError, RunError
 from geesim.experiments.run import batch_jobs
-from support import EXAMPLES, assert_same_replicates, write_study
+from support import EXAMPLES, assert_same_replicates, run_in_a_hurry, write_study
 
 QUICK = {"report": False, "quiet": True}
 # It runs the script at once, in a process group whose number is the job's, and the first job lives a few seconds.
@@ -56,7 +56,7 @@ def test_a_job_of_two_cores_retires_and_is_replaced(system, tmp_path):
     ids, path = system("scancel", SCANCEL), write_study(tmp_path / "s.toml", 600, plugin=True)
     geesim.run(path, "out", cluster=cluster_file(tmp_path, "jobs = 1\ncores = 2\ntls = true\nwait = 60"), **QUICK)
     assert len(ids.read_text().split()) >= 2
-    geesim.run(path, "whole", workers=1, **QUICK)
+    run_in_a_hurry(path, "whole")
     assert_same_replicates("out", "whole")
     assert not list((tmp_path / "my work").glob("geesim-jobs/.run-*"))  # the keys are gone
 

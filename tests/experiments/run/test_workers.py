@@ -17,7 +17,7 @@ from geesim.experiments.run import summaries, tasks
 from geesim.experiments.run.tasks import Cost, Outcome, Piece, Queue
 from geesim.results import summary
 from geesim.results.store import Store
-from support import assert_same_replicates, files, stored, study, wait_until, write_study
+from support import assert_same_replicates, files, run_in_a_hurry, stored, study, wait_until, write_study
 
 QUICK = {"report": False, "quiet": True}
 
@@ -27,7 +27,7 @@ def reference(tmp_path_factory):
     """A study with a plug-in, and its run on one worker."""
     folder = tmp_path_factory.mktemp("reference")
     path = write_study(folder / "s.toml", 300, plugin=True)
-    geesim.run(path, folder / "run", workers=1, **QUICK)
+    run_in_a_hurry(path, folder / "run")
     return path, folder / "run"
 
 

@@ -202,13 +202,14 @@ def test_the_schema_accepts_our_studies_and_refuses_a_misspelling():
     tables = [(s["$defs"] | {"": s}).items() for s in (schema, published)]
     keys = [{name: [set(own["properties"]) for own in t.get("anyOf", [t])] for name, t in s} for s in tables]
     assert keys[0] == keys[1]
+    validator = jsonschema.validators.validator_for(published)(published)
     for path in (
         *ROOT.glob("experiments/**/*.toml"),
         *ROOT.glob("benchmarks/*/*.toml"),
         *EXAMPLES.glob("*.toml"),
         EXAMPLES / "plugins" / "study.toml",
     ):
-        jsonschema.validate(tomllib.loads(path.read_text()), published)
+        validator.validate(tomllib.loads(path.read_text()))
     with pytest.raises(jsonschema.ValidationError):
         jsonschema.validate(tomllib.loads(TEMPLATE.replace("working =", "workng =")), schema)
 
