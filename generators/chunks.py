@@ -7,14 +7,7 @@ from geesim.core.arrays import Array, expand
 
 def together(replicates: int, chunk: int) -> int:
     """How many chunks to draw at once, within so many `replicates`. They make a number that divides 1000."""
-    return (
-        max(
-            size
-            for size in (1, 2, 5, 10, 20, 50, 100, 200, 250)
-            if size % chunk == 0 and size <= max(replicates, chunk)
-        )
-        // chunk
-    )
+    return max(n for n in range(1, max(min(replicates, 500) // chunk, 1) + 1) if 1000 % (n * chunk) == 0)
 
 
 def concatenate(chunks: list[Array], length: int, wanted: slice) -> Array:

@@ -41,7 +41,7 @@ STREAMS = {
     ),
 }
 MOST_RECORDS = 8192
-TOGETHER = 130_000  # numbers in an array of the chunks that are drawn together
+TOGETHER = 650_000  # numbers in an array of the chunks that are drawn together
 MOST_PAIRS_HELD = 4_000_000
 
 
@@ -84,7 +84,7 @@ class Process:
         self.chunk = 100 if self.multinomial else 50 if observations <= 2_500 else 10 if observations <= 25_000 else 1
         # Chunks are drawn a few at a time, always the same few, if the law asks for its random numbers by shape alone.
         self._in_streams = self.law.draws_by_shape and not (self.multinomial or design.units)
-        held = design.clusters * design.size if self.law.shares_its_matrix else observations
+        held = design.clusters * design.size if self.law.shares_its_matrix else 5 * observations
         self.step = self.chunk * (together(TOGETHER // held, self.chunk) if self._in_streams else 1)
         idle = [key for key, hazard in (("dropout", self.dropout), ("missed", self.missed)) if hazard is None]
         text = json.dumps(_canonical({k: v for k, v in settings.plain().items() if k not in idle}), sort_keys=True)
