@@ -66,6 +66,7 @@ class Kernel:
         hints = (function.__annotations__.get(name) for name in inspect.signature(function).parameters)
         self._written = [getattr(hint, "__metadata__", None) == ("out",) for hint in hints]
         self._by_kinds: dict[tuple[Any, ...], Callable[..., Any]] = {}
+        self._callees: dict[bool, Callable[..., Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         plain, copied = list(arguments), []
@@ -88,32 +89,31 @@ class Kernel:
         """Machine code for these types. Whatever is wrong with the cache costs a compilation, and no more."""
         import numba
 
-        signature, function = tuple(map(_numba_type, arguments, self._written)), self._linked()
+        signature = tuple(map(_numba_type, arguments, self._written))
         # numba numbers the entries of one name without a lock, so two writers can swap their code. Each kind of
         # processor and each signature therefore has a name of its own. A change to a callee changes it too.
         identity = hashlib.sha256(repr([_machine(), signature, self._code]).encode()).hexdigest()[:12]
-        function.__qualname__ = f"{self.function.__qualname__}_{identity}"
         with _in_turn(identity), _announced(), _tuned(self.bare):
-            with contextlib.suppress(Exception):  # a fault of the kernel's own is raised below
-                cached = numba.njit(cache=True, **self._options)(function)
-                try:
-                    return cast(Callable[..., Any], cached.compile(signature))
-                except Exception:
-                    if not cached.signatures:  # it was the loading that failed, and not the saving
-                        cached.recompile()  # this empties the index
-                    return cast(Callable[..., Any], cached.compile(signature))
-            return cast(Callable[..., Any], numba.njit(**self._options)(function).compile(signature))
+            for quickly in (True, False):
+                with contextlib.suppress(Exception):  # a fault of the kernel's own is raised below
+                    function = self._linked(quickly)
+                    function.__qualname__ = f"{self.function.__qualname__}_{identity}"
+                    return _through_cache(numba.njit(cache=True, **self._options)(function), signature)
+            return cast(Callable[..., Any], numba.njit(**self._options)(self._linked(False)).compile(signature))
 
     @property
     def _options(self) -> dict[str, Any]:
         return _OPTIONS | {"_nrt": not self.bare}
 
-    @functools.cached_property
-    def _inner(self) -> Callable[..., Any]:
+    def _as_callee(self, quickly: bool) -> Callable[..., Any]:
         """As another kernel calls it. Its machine code is cached within that caller's."""
         import numba
 
-        return numba.njit(**self._options, no_cpython_wrapper=True, forceinline=self.bare)(self._linked())
+        if quickly not in self._callees:
+            compiler = importlib.import_module("geesim.core.linking").callee if quickly else numba.njit
+            options = self._options | {"no_cpython_wrapper": True, "forceinline": self.bare}
+            self._callees[quickly] = compiler(self._linked(quickly), **options)
+        return self._callees[quickly]
 
     @functools.cached_property
     def _globals(self) -> dict[str, Any]:
@@ -127,11 +127,20 @@ class Kernel:
         read = [_described(item) for item in self._globals.values()]
         return hashlib.sha256(repr([own.co_code, constants, own.co_names, self.bare, read]).encode()).hexdigest()
 
-    def _linked(self) -> types.FunctionType:
+    def _linked(self, quickly: bool) -> types.FunctionType:
         """A copy of the function, with its callees in the form that numba can call."""
         importlib.import_module("geesim.core.lanes.vectors")
-        callees = {name: item._inner for name, item in self._globals.items() if isinstance(item, Kernel)}
+        callees = {name: item._as_callee(quickly) for name, item in self._globals.items() if isinstance(item, Kernel)}
         return types.FunctionType(self.function.__code__, self.function.__globals__ | callees)
+
+
+def _through_cache(cached: Any, signature: tuple[Any, ...]) -> Callable[..., Any]:
+    try:
+        return cast(Callable[..., Any], cached.compile(signature))
+    except Exception:
+        if not cached.signatures:  # it was the loading that failed, and not the saving
+            cached.recompile()  # this empties the index
+        return cast(Callable[..., Any], cached.compile(signature))
 
 
 def _described(item: Any) -> Any:
@@ -214,17 +223,21 @@ def announce(busy: bool) -> None:
 
 @contextlib.contextmanager
 def _tuned(bare: bool) -> Iterator[None]:
-    """A bare kernel has its vectors spelt out, and its other loops are short. Vectorising them only slows it down."""
+    """A bare kernel has its vectors spelt out, and its other loops are short.
+
+    Vectorising those only slows it down, and the higher levels of optimisation only take longer.
+    """
     from numba import config
     from numba.core.registry import cpu_target
 
     _ = cpu_target.target_context  # an older numba reads the setting once, as it makes this
-    before = config.LOOP_VECTORIZE
-    config.LOOP_VECTORIZE = before and not bare
+    before = config.LOOP_VECTORIZE, config.OPT
+    if bare:
+        config.LOOP_VECTORIZE, config.OPT = False, type(config.OPT)(min(config.OPT, 1))
     try:
         yield
     finally:
-        config.LOOP_VECTORIZE = before
+        config.LOOP_VECTORIZE, config.OPT = before
 
 
 @functools.cache

@@ -59,7 +59,7 @@ def account(
             columns.notes.append(
                 f"In '{name}', {word} was taken as missing. If it is a level, say --keep {name}={word}."
             )
-    kept = len(np.unique(rows.cluster[analysed]))
+    kept = int(np.count_nonzero(np.bincount(rows.cluster[analysed])))
     if kept < 2:
         empty = [name for name, gap in gaps.items() if gap.all()]
         why = (

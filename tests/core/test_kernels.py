@@ -6,7 +6,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from geesim.core.compiled import Out, bare_kernel, kernel
+from geesim.core import compiled, linking
+from geesim.core.compiled import Out, bare_kernel, kernel, using
 from geesim.core.families import LINKS
 from geesim.core.lanes import WIDTH, lanes, lay, unlay
 from geesim.core.lanes.functions import inverse_link
@@ -77,3 +78,19 @@ def test_a_kernel_is_compiled_once_for_two_processes_and_says_so(tmp_path):
     )
     both = [subprocess.Popen([sys.executable, "own.py"], cwd=tmp_path, stdout=subprocess.PIPE, text=True) for _ in "ab"]
     assert sorted(own.communicate()[0].split() for own in both) == [["4.0"], ["True", "False", "4.0"]]
+
+
+@pytest.mark.parametrize("broken", [False, True])
+def test_callees_are_only_linked_unless_numba_will_not_have_it(broken, monkeypatch):
+    if broken:
+        monkeypatch.setattr(linking._ToLink, "_optimize_final_module", None)
+    inner, out = kernel(double.function), np.zeros(2)
+    outer = using(fill, double=inner)
+    monkeypatch.setattr(compiled, "_through_cache", compiled_afresh)
+    outer(out, np.array([1.0, 2.0]))
+    assert out.tolist() == [2, 4] and bool(inner._as_callee(True).signatures) != broken
+
+
+def compiled_afresh(cached, signature):
+    cached._cache.disable()
+    return cached.compile(signature)

@@ -53,7 +53,7 @@ def stray_codes(values: Array) -> list[float]:
     suspects = [value for value in ends.tolist() if _USUAL_CODE.fullmatch(number_text(value))]
     for count in range(len(suspects), 0, -1):  # 9 may be a code beside 0 and 1, but is a value beside 8
         farthest = sorted(suspects, key=lambda value: -abs(value - np.median(values)))[:count]
-        if len(rest := np.setdiff1d(values, farthest)) < 2:
+        if len(rest := values[~np.isin(values, farthest)]) < 2:
             continue
         gaps = [max(rest[0] - value, value - rest[-1]) for value in farthest]
         alone = [value <= -9 and rest[0] >= 0 for value in farthest]

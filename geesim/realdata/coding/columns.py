@@ -157,7 +157,8 @@ class Columns:
 
     def note_labels(self, name: str, values: Array) -> None:
         labels = self.labels(name)
-        if found := [f"{number_text(value)} = {labels[value]}" for value in values.tolist() if value in labels]:
+        labelled = [value for value in values.tolist() if value in labels] if labels else []
+        if found := [f"{number_text(value)} = {labels[value]}" for value in labelled]:
             self.notes.append(f"The codes of '{name}' are {', '.join(found)}.")
 
     def dates(self, name: str, *, as_time: bool = False) -> dict[str, Array]:
