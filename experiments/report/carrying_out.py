@@ -1,6 +1,6 @@
 """From a plan to its report: the work that the folder lacks, and then what is made from it."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -14,6 +14,8 @@ from geesim.experiments.run.plan import Plan, Shard
 from geesim.experiments.run.runner import complete, opened
 from geesim.experiments.run.summaries import on_workers
 from geesim.experiments.run.workers import Workers
+from geesim.experiments.scenario.scenario import prepared
+from geesim.experiments.study.study import Specification
 from geesim.results.store import Store
 
 
@@ -46,9 +48,13 @@ def carry_out_published(
 ) -> dict[str, pd.DataFrame]:
     """Returns each study's comparison. A local worker writes one's report while the others go on to the next study."""
     comparisons = {}
-    with Dispatch[str](workers) as reporting:
-        for name, plan in plans.items():
+    with Dispatch[str](workers) as reporting, Dispatch[None](workers) as rehearsing:
+        for i, (name, plan) in enumerate(plans.items()):
             folder, last = out / name, name == list(plans)[-1]
+            if workers.have_compiled and workers.would_be_local and not rehearsing:
+                # On a first run, each worker compiles for another study. Else all would wait for the same kernel.
+                for later in list(plans.values())[i:]:
+                    rehearsing.submit(None, _rehearse, later.specifications[-1:])
             if report and not (shard or last) and workers.would_be_local:
                 with opened(plan, folder) as (whole, store):
                     complete(whole, store, workers, quiet=quiet)
@@ -65,6 +71,11 @@ def carry_out_published(
             for name, found in reporting.finished():
                 comparisons[name] = _reported(out / name) if found is None else found
     return comparisons
+
+
+def _rehearse(specifications: Sequence[Specification]) -> None:
+    for scenario in map(prepared, specifications):
+        scenario.simulate(list(scenario.analyses), 0, 1)
 
 
 def write(made: Report, *, page: bool) -> None:

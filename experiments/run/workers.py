@@ -85,6 +85,7 @@ class Workers(ExitStack):
         self.callback(KEEPER.close)  # the R process of this one's own plug-ins
         self.placement, self.name = placement, name
         self.client: Any = None
+        self.have_compiled = False
         self.patience = placement.wait if placement.wait is not None else WAIT_SECONDS
         self.advice = "Start some with `dask worker`, or allow longer with --wait."
         self.roll = RollCall()
@@ -101,8 +102,12 @@ class Workers(ExitStack):
             elif (placement.workers or (available_cores() if seconds_left > WORTH_A_CLUSTER else 1)) > 1:
                 self._start_local(placement.workers or available_cores())
             if self.client is not None and self.are_ours:
-                self.client.subscribe_topic(COMPILATIONS, lambda event: compiled.announce(bool(event[1])))
+                self.client.subscribe_topic(COMPILATIONS, self._hear_of_compiling)
         return self.client is not None
+
+    def _hear_of_compiling(self, event: tuple[float, bool]) -> None:
+        self.have_compiled = True
+        compiled.announce(bool(event[1]))
 
     @property
     def are_ours(self) -> bool:

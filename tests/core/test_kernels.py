@@ -88,7 +88,7 @@ def test_callees_are_only_linked_unless_numba_will_not_have_it(broken, monkeypat
     outer = using(fill, double=inner)
     monkeypatch.setattr(compiled, "_through_cache", compiled_afresh)
     outer(out, np.array([1.0, 2.0]))
-    assert out.tolist() == [2, 4] and bool(inner._as_callee(True).signatures) != broken
+    assert out.tolist() == [2, 4] and bool(inner._as_callee(False).signatures) == broken
 
 
 def compiled_afresh(cached, signature):
