@@ -2,6 +2,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 FOLDERS := generators estimators experiments results
+# pip does this for a wheel, but not for an editable install.
+BYTECODE := $(BIN)/python -m compileall -q geesim $(FOLDERS)
 
 .PHONY: reproduce setup test lint test-install test-oldest test-slow test-cluster test-r test-browser chromium r-packages bench bench-quick docs
 
@@ -57,6 +59,7 @@ test-browser: .venv/installed-pages chromium
 	$(BIN)/pytest tests/slow/check_browser.py
 
 bench: .venv/installed-dev r-packages
+	$(BYTECODE)
 	$(BIN)/python benchmarks/run.py $(PARTS)
 
 bench-quick: .venv/installed-dev r-packages
@@ -71,10 +74,12 @@ $(BIN)/python:
 
 .venv/installed: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/pip install --quiet --editable .
+	$(BYTECODE)
 	touch $@
 
 .venv/installed-dev: pyproject.toml setup.py | $(BIN)/python
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	$(BYTECODE)
 	touch .venv/installed $@
 
 .venv/installed-pages: .venv/installed-dev

@@ -1,12 +1,17 @@
 """Tables of settings, checked by pydantic and complained about in plain words."""
 
+import ast
 import copy
+import inspect
+import itertools
 import re
+import textwrap
 import tomllib
 import typing
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Self, cast
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationError
 
@@ -21,7 +26,7 @@ Probability = Annotated[float, Field(ge=0, le=1)]
 class Settings(BaseModel):
     """One table of a study file. Unknown keys are refused. Where only a number can stand, text is an expression."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, use_attribute_docstrings=True, defer_build=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, defer_build=True)
 
     @classmethod
     def parse(cls, table: Any, path: str = "") -> Self:
@@ -43,6 +48,28 @@ class Settings(BaseModel):
     @classmethod
     def keys(cls) -> dict[str, Any]:
         return {field.alias or name: field for name, field in cls.model_fields.items()}
+
+    @classmethod
+    def __get_pydantic_json_schema__(cls, core: Any, handler: Any) -> Any:
+        """Adds the text under each key. Pydantic would read it on import, which slows the start of every command."""
+        schema = handler(core)
+        properties = handler.resolve_ref_schema(schema)["properties"]
+        for owner in reversed(cls.__mro__[: cls.__mro__.index(Settings)]):
+            for name, text in _texts_under_keys(owner).items():
+                if field := cls.model_fields.get(name):
+                    properties[field.alias or name]["description"] = text
+        return schema
+
+
+def _texts_under_keys(model: type) -> dict[str, str]:
+    texts = {}
+    with suppress(OSError, TypeError):  # a class that was made at run time has no source
+        definition = cast(ast.ClassDef, ast.parse(textwrap.dedent(inspect.getsource(model))).body[0])
+        for pair in itertools.pairwise(definition.body):
+            match pair:
+                case ast.AnnAssign(target=ast.Name(id=name)), ast.Expr(value=ast.Constant(value=str(text))):
+                    texts[name] = inspect.cleandoc(text)
+    return texts
 
 
 def _evaluated(table: Any, problem: Mapping[str, Any], start: str) -> Any:
