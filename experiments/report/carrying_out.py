@@ -1,6 +1,6 @@
 """From a plan to its report: the work that the folder lacks, and then what is made from it."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -11,11 +11,10 @@ from geesim.experiments.run.dispatch import Dispatch
 from geesim.experiments.run.first_release import load_manifest
 from geesim.experiments.run.mcse_goal import Goal
 from geesim.experiments.run.plan import Plan, Shard
+from geesim.experiments.run.rehearsal import rehearse, rehearsed
 from geesim.experiments.run.runner import complete, opened
 from geesim.experiments.run.summaries import on_workers
 from geesim.experiments.run.workers import Workers
-from geesim.experiments.scenario.scenario import prepared
-from geesim.experiments.study.study import Specification
 from geesim.results.store import Store
 
 
@@ -30,7 +29,8 @@ def carry_out(
     quiet: bool,
     last: bool = True,
 ) -> Report:
-    with opened(plan, folder, shard) as (plan, store):
+    # The rehearsal begins first, so that it has no share in the folder's lock.
+    with rehearsed(plan.specifications, workers), opened(plan, folder, shard) as (plan, store):
         complete(plan, store, workers, shard, quiet=quiet)
         if goal:
             goal.reach(plan, store, workers, quiet=quiet)
@@ -54,7 +54,7 @@ def carry_out_published(
             if workers.have_compiled and workers.would_be_local and not rehearsing:
                 # On a first run, each worker compiles for another study. Else all would wait for the same kernel.
                 for later in list(plans.values())[i:]:
-                    rehearsing.submit(None, _rehearse, later.specifications[-1:])
+                    rehearsing.submit(None, rehearse, later.specifications[-1:])
             if report and not (shard or last) and workers.would_be_local:
                 with opened(plan, folder) as (whole, store):
                     complete(whole, store, workers, quiet=quiet)
@@ -71,11 +71,6 @@ def carry_out_published(
             for name, found in reporting.finished():
                 comparisons[name] = _reported(out / name) if found is None else found
     return comparisons
-
-
-def _rehearse(specifications: Sequence[Specification]) -> None:
-    for scenario in map(prepared, specifications):
-        scenario.simulate(list(scenario.analyses), 0, 1)
 
 
 def write(made: Report, *, page: bool) -> None:

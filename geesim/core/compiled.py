@@ -31,6 +31,8 @@ _VECTORS = Path(__file__).with_name("lanes") / "vectors.py"
 
 # The last of these is told True when a compilation begins, and False when it has ended.
 listeners: list[Callable[[bool], None]] = []
+# The kernels that this process has had to compile, since a reader last cleared the list.
+made: list[str] = []
 
 
 def kernel(function: Function) -> Function:
@@ -93,7 +95,7 @@ class Kernel:
         # numba numbers the entries of one name without a lock, so two writers can swap their code. Each kind of
         # processor and each signature therefore has a name of its own. A change to a callee changes it too.
         identity = hashlib.sha256(repr([_machine(), signature, self._code]).encode()).hexdigest()[:12]
-        with _in_turn(identity), _announced(), _tuned(self.bare):
+        with _in_turn(identity), _announced(identity), _tuned(self.bare):
             for quickly in (True, False):
                 with contextlib.suppress(Exception):  # a fault of the kernel's own is raised below
                     function = self._linked(quickly)
@@ -193,7 +195,7 @@ def _in_turn(identity: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def _announced() -> Iterator[None]:
+def _announced(identity: str) -> Iterator[None]:
     """Tell the `listeners` if numba compiles, as it does not when it finds the code in its cache."""
     from numba.core import event
 
@@ -213,6 +215,7 @@ def _announced() -> Iterator[None]:
             yield
     finally:
         if teller.began:
+            made.append(identity)
             announce(False)
 
 
