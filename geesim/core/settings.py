@@ -41,6 +41,11 @@ class Settings(BaseModel):
             problems = sorted(error.errors(), key=lambda p: (p["type"] != "extra_forbidden", -len(p["loc"])))
             raise _explain(cls, table, problems[0], path) from None
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A worker gets settings that it never parsed, and an older pydantic would leave their class unbuilt."""
+        type(self).model_rebuild()
+        super().__setstate__(state)
+
     def plain(self) -> dict[str, Any]:
         """The settings that differ from their defaults, as JSON would hold them."""
         return self.model_dump(mode="json", by_alias=True, exclude_defaults=True)

@@ -1,4 +1,5 @@
 import contextlib
+import pickle
 import signal
 import socket
 import subprocess
@@ -15,6 +16,7 @@ import geesim
 from geesim import InputError, RunError, StudyWarning
 from geesim.experiments.run import summaries, tasks
 from geesim.experiments.run.tasks import Cost, Outcome, Piece, Queue
+from geesim.experiments.study.study import specifications
 from geesim.results import summary
 from geesim.results.store import Store
 from support import assert_same_replicates, files, run_in_a_hurry, stored, study, wait_until, write_study
@@ -77,7 +79,7 @@ def test_a_signal_stops_the_run_and_keeps_its_work(tmp_path, reference, number, 
 
 
 def test_kills_lose_nothing(tmp_path):
-    survives_kills(tmp_path, kills=2, replicates=550)
+    survives_kills(tmp_path, kills=2, replicates=1200)
 
 
 def test_a_script_needs_no_main_guard_and_two_workers_give_the_same_replicates(tmp_path, reference):
@@ -195,3 +197,11 @@ def test_the_first_blocks_of_a_slow_scenario_are_short():
         assert piece.fits * 0.05 <= 1.5
         waiting.learn(task, Outcome([], [piece.fits * 0.05]))
     assert tasks.length(500, 0, 1e6, 1e6) == 1 and tasks.length(500, 100, 1e6, 1e6) == 20
+
+
+def test_a_new_process_can_use_settings_that_it_was_sent_and_never_parsed(reference):
+    own = specifications(geesim.Study.load(reference[0]))[0].settings
+    script = "import pickle, sys; print(pickle.load(sys.stdin.buffer).plain())"
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], input=pickle.dumps(own)).decode() == f"{own.plain()}\n"
+    )
