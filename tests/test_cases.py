@@ -53,7 +53,7 @@ def fitted(cli, line):
 )
 def test_estimates(cli, line, estimates, se):
     table = pd.DataFrame(fitted(cli, line)["estimates"])
-    assert table["estimate"].tail(len(estimates)).tolist() == pytest.approx(estimates, abs=5e-5)
+    assert table["estimate"].tail(len(estimates)).tolist() == pytest.approx(estimates, abs=5e-5, rel=1e-9)
     assert se is None or table["se"].iloc[-1] == pytest.approx(se, abs=5e-5)
 
 
