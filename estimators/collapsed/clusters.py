@@ -184,7 +184,7 @@ def collapse(
 ) -> Clusters:
     """Total the `indicators` (R, N, n, L) by pattern and, with `classes`, by class of members."""
     covariates, grouping = patterns.covariates, patterns.grouping
-    members, totals = patterns.spanned.astype(float), indicators
+    members, totals = patterns.spanned.astype(float, order="C"), indicators
     of_member, squares = np.arange(panel.size)[None, None], None
     if classes and (found := classify(list(covariates.values()), panel.size)):
         of_member, representative = found

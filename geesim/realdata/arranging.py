@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -38,11 +39,11 @@ class Long:
             known &= ~np.isnan(self.covariates[name])
         return known
 
-    @property
+    @cached_property
     def starts(self) -> Array:
         return np.flatnonzero(np.diff(self.cluster, prepend=-1))
 
-    @property
+    @cached_property
     def sizes(self) -> Array:
         return np.diff(self.starts, append=len(self.cluster))
 

@@ -48,7 +48,10 @@ def _listed(given: Any) -> list[str]:
 
 
 def stray_codes(values: Array) -> list[float]:
-    """The distinct `values` that are usual codes for missing, and lie far from all the others."""
+    """The `values` that are usual codes for missing, and lie far from all the others."""
+    if not len(values) or not any(_USUAL_CODE.fullmatch(number_text(end)) for end in (values.min(), values.max())):
+        return []
+    values = np.unique(values)
     ends = np.unique(np.concatenate([values[:4], values[-4:]]))
     suspects = [value for value in ends.tolist() if _USUAL_CODE.fullmatch(number_text(value))]
     for count in range(len(suspects), 0, -1):  # 9 may be a code beside 0 and 1, but is a value beside 8

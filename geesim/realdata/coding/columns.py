@@ -140,8 +140,8 @@ class Columns:
         """Speak up if a value that is to be fitted as a number seems to be a code."""
         if coded.levels is not None or coded.dated:
             return
-        values, labels = np.unique(coded.values[~np.isnan(coded.values)]), self.labels(name)
-        kept = self._kept(name)
+        values, labels, kept = coded.values[~np.isnan(coded.values)], self.labels(name), self._kept(name)
+        values = np.unique(values) if labels else values
         for value in labelled_codes(values, labels) if labels else []:
             if not kept & self._spellings(name, value):
                 raise refuse_labelled(name, value, labels[value], self.place(int(np.argmax(coded.values == value))))

@@ -49,11 +49,11 @@ def _require_filled(columns: Columns, name: str, codes: Array) -> None:
 
 def _doubts(name: str, ids: Any) -> list[str]:
     if pd.api.types.is_numeric_dtype(getattr(ids, "dtype", object)):
-        numbers = np.sort(np.asarray(ids, float))
+        numbers = np.asarray(ids, float)
         rounded = np.asarray(ids).dtype.kind == "f" and np.abs(numbers).max(initial=0) >= 2**53
         alike: list[list[str]] = []
     else:
-        numbers = np.sort([float(word) for word in ids if re.fullmatch(r"-?\d+", word)])
+        numbers = np.array([float(word) for word in ids if re.fullmatch(r"-?\d+", word)])
         rounded = any(re.fullmatch(r"\d[.,]\d+E\+\d+", word) for word in ids)
         spellings = defaultdict(list)
         for word in ids:
