@@ -13,7 +13,7 @@ from geesim.experiments.study.study import Specification
 
 def rehearse(specifications: Sequence[Specification]) -> None:
     """Starts with the last estimator of the last scenario, since the run starts with the first of the first."""
-    for specification in specifications[-1:]:
+    for specification in dict.fromkeys([*specifications[-1:], *specifications[:1]]):
         if not specification.plugins:  # a user's code may count its calls
             scenario = prepared(specification)
             scenario.simulate(list(reversed(scenario.analyses)), 0, 1)

@@ -19,6 +19,7 @@ from geesim.experiments.run.first_release import load_manifest, refuse_to_extend
 from geesim.experiments.run.mcse_goal import Goal
 from geesim.experiments.run.plan import Shard, make_plan, without_scenarios
 from geesim.experiments.run.progress import compiling_told
+from geesim.experiments.run.rehearsal import rehearsed
 from geesim.experiments.run.workers import Placement, Workers
 from geesim.experiments.study.study import StudyLike, as_study
 from geesim.results.manifest import FILE
@@ -144,12 +145,14 @@ def reproduce(
     ]
     part = Shard.parse(shard) if shard else None
     with Workers(Placement.of(where), "reproduce") as workers, compiling_told("reproduce", quiet=quiet):
-        plans = {
-            own.name: make_plan(as_study(study, replicates=replicates, seed=seed), own.name)
-            if (study := own.study())
-            else without_scenarios(own.name)
-            for own in chosen
-        }
+        plans = {}
+        for own in chosen:
+            if study := own.study():
+                plans[own.name] = make_plan(as_study(study, replicates=replicates, seed=seed), own.name)
+            else:
+                plans[own.name] = without_scenarios(own.name)
+            if own is chosen[0] and len(chosen) > 1:  # while the others are checked
+                workers.enter_context(rehearsed(plans[own.name].specifications, workers))
         comparisons = carry_out_published(plans, Path(out), workers, part, report=report, quiet=quiet)
     if report and not part:
         write_index(Path(out))
