@@ -61,7 +61,7 @@ def main(runs: Path) -> None:
     for name, comparison in found.items():
         (DOCS / "reproduced" / f"{name}.md").write_text(page(runs / name, comparison), encoding="utf-8")
     readme = DOCS.parent / "README.md"
-    text = re.sub(r"(?m)^\| Study .*\n(\|.*\n)+", counts(found), readme.read_text(encoding="utf-8"))
+    text = re.sub(r"(?m)^\| Study \| Agree .*\n(\|.*\n)+", counts(found), readme.read_text(encoding="utf-8"))
     readme.write_text(text, encoding="utf-8")
     (DOCS / "study.schema.json").write_text(json.dumps(geesim.schema(), indent=1) + "\n", encoding="utf-8")
     with tempfile.TemporaryDirectory() as folder:
