@@ -31,9 +31,8 @@ def callee(function: Callable[..., Any], **options: Any) -> Any:
     dispatcher = numba.njit(pipeline_class=_Compiler, **options)(function)
 
     def add_overload(compiled: Any) -> None:
-        name = (
-            object().__sizeof__
-        )  # numba knows an overload by its entry point, which must be a built-in function of its own
+        # numba knows an overload by its entry point, which must be a built-in function of its own.
+        name = object().__sizeof__
         dispatcher.targetctx.insert_user_function(name, compiled.fndesc, [compiled.library])
         type(dispatcher).add_overload(dispatcher, compiled._replace(entry_point=name))
 

@@ -141,11 +141,12 @@ class Columns:
         if coded.levels is not None or coded.dated:
             return
         values, labels, kept = coded.values[~np.isnan(coded.values)], self.labels(name), self._kept(name)
-        values = np.unique(values) if labels else values
-        for value in labelled_codes(values, labels) if labels else []:
-            if not kept & self._spellings(name, value):
-                raise refuse_labelled(name, value, labels[value], self.place(int(np.argmax(coded.values == value))))
-        self.note_labels(name, values)
+        if labels:
+            values = np.unique(values)
+            for value in labelled_codes(values, labels):
+                if not kept & self._spellings(name, value):
+                    raise refuse_labelled(name, value, labels[value], self.place(int(np.argmax(coded.values == value))))
+            self.note_labels(name, values)
         for value in stray_codes(values):
             if value not in labels and level_key(value) not in kept:
                 code, rows = number_text(value), np.flatnonzero(coded.values == value)
@@ -157,8 +158,7 @@ class Columns:
 
     def note_labels(self, name: str, values: Array) -> None:
         labels = self.labels(name)
-        labelled = [value for value in values.tolist() if value in labels] if labels else []
-        if found := [f"{number_text(value)} = {labels[value]}" for value in labelled]:
+        if found := [f"{number_text(value)} = {labels[value]}" for value in values.tolist() if value in labels]:
             self.notes.append(f"The codes of '{name}' are {', '.join(found)}.")
 
     def dates(self, name: str, *, as_time: bool = False) -> dict[str, Array]:
