@@ -23,7 +23,7 @@ lint: .venv/installed-dev
 	ln -s $(addprefix ../../../,$(filter-out %__pycache__,$(wildcard geesim/*)) $(FOLDERS)) build/typing/geesim/
 	cd build && ../$(BIN)/mypy --config-file ../pyproject.toml typing/geesim
 
-# Every published study at its printed size on several seeds, and 20 kills of one run.
+# Every published study at its printed size on several seeds, 20 kills of one run, and 10 of its scheduler.
 test-slow: .venv/installed-dev
 	$(BIN)/pytest tests/slow/check_published.py tests/slow/check_kills.py
 

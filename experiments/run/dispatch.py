@@ -80,20 +80,21 @@ class Dispatch(Generic[Note]):
         except queue.Empty:
             return
         future, note = self._flying[key]
-        try:
-            result = future.result(timeout=2 if future.status != "finished" else 60)
-        except TimeoutError:  # its worker died with the result, and the task runs again elsewhere
-            future.add_done_callback(self._put)
-            return
-        except KilledWorker:
-            result = None
-        except GeesimError:
-            raise
-        except Exception as error:
-            if future.status == "cancelled":
-                message = "the Dask scheduler was lost, or dropped the work. Run the same command to resume."
-                raise RunError(message) from None
-            raise RunError(f"a worker raised {type(error).__name__}: {error}. Try --workers 1 to see more.") from error
+        with self.workers.connection_errors():
+            try:
+                result = future.result(timeout=2 if future.status != "finished" else 60)
+            except KilledWorker:
+                result = None
+            except GeesimError:
+                raise
+            except Exception as error:
+                if future.status == "error":  # the task's own, whatever its kind
+                    name = type(error).__name__
+                    raise RunError(f"a worker raised {name}: {error}. Try --workers 1 to see more.") from error
+                if not isinstance(error, TimeoutError):
+                    raise
+                future.add_done_callback(self._put)  # its worker died with the result, and it runs again elsewhere
+                return
         self._flying.pop(key)[0].release()
         self.workers.made_progress()
         yield note, result

@@ -7,6 +7,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator, Mapping
+from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, fields
 from importlib.machinery import ModuleSpec
@@ -14,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 from geesim.core import compiled
-from geesim.core.errors import InputError, RunError, StudyWarning, choose
+from geesim.core.errors import GeesimError, InputError, RunError, StudyWarning, choose
 from geesim.experiments.run.batch_jobs import Fleet, launch
 from geesim.experiments.run.cluster_file import Jobs
 from geesim.experiments.run.roll_call import RollCall, roll_call
@@ -157,10 +158,17 @@ class Workers(ExitStack):
 
     @contextmanager
     def connection_errors(self) -> Iterator[None]:
+        """Surrounds each call to the client, which fails in many ways once its scheduler has gone."""
         try:
             yield
-        except OSError as error:
-            raise RunError(f"the Dask scheduler was lost ({error}). Run the same command again to resume.") from None
+        except GeesimError:
+            raise
+        except Exception as error:
+            if self.client.status == "running" and not isinstance(error, OSError | CancelledError):
+                raise
+            raise RunError(
+                "the Dask scheduler was lost, or dropped the work. Run the same command to resume."
+            ) from error
 
     def _connect(self) -> None:
         placement = self.placement
@@ -179,7 +187,8 @@ class Workers(ExitStack):
             self.advice = self._jobs.advice
         else:
             self.client = self.enter_context(_reach(placement))
-        _require_same_versions(self.client)
+        with self.connection_errors():
+            _require_same_versions(self.client)
 
     def _start_local(self, count: int) -> None:
         import dask

@@ -8,14 +8,17 @@ import time
 
 import pandas as pd
 import pytest
-from distributed import Client, Security
+from distributed import Client, Future, Security
+from distributed.comm import CommClosedError
 from distributed.core import Status
 from processes import kill, listening, scheduler, started, survives_kills, worker
 
 import geesim
 from geesim import InputError, RunError, StudyWarning
 from geesim.experiments.run import summaries, tasks
+from geesim.experiments.run.dispatch import Dispatch
 from geesim.experiments.run.tasks import Cost, Outcome, Piece, Queue
+from geesim.experiments.run.workers import Placement, Workers
 from geesim.experiments.study.study import specifications
 from geesim.results import summary
 from geesim.results.store import Store
@@ -150,6 +153,36 @@ def threads():
         host="127.0.0.1",
     ) as client:
         yield client
+
+
+@pytest.mark.parametrize(
+    ("owner", "call"), [(Client, "get_versions"), (Client, "run_on_scheduler"), (Client, "submit"), (Future, "result")]
+)
+def test_the_scheduler_may_be_lost_during_any_call(threads, tmp_path, monkeypatch, owner, call):
+    def cut(*_, **__):
+        raise CommClosedError("Stream is closed")
+
+    def closed(*_, **__):
+        patch.setattr(threads, "status", "closed")
+        raise RuntimeError("ConnectionPool is closed")
+
+    for fault in (cut, closed):
+        with monkeypatch.context() as patch, pytest.raises(RunError, match=r"scheduler was lost.*to resume"):
+            patch.setattr(owner, call, fault)
+            geesim.run(study(), tmp_path, client=threads, **QUICK)
+
+
+@pytest.mark.parametrize("kind", [OSError, TimeoutError, CommClosedError])
+def test_a_task_s_own_error_is_not_taken_for_a_lost_scheduler(threads, kind):
+    def fail():
+        raise kind("no disk")
+
+    with Workers(Placement(client=threads)) as workers, Dispatch(workers) as flying:
+        workers.engage(0)
+        flying.submit(None, fail)
+        with pytest.raises(RunError, match=f"a worker raised {kind.__name__}: no disk"):
+            for _ in range(60):
+                list(flying.finished())
 
 
 def test_a_paused_worker_ends_the_run_with_its_cause(threads, tmp_path):
