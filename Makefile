@@ -5,7 +5,7 @@ FOLDERS := generators estimators experiments results
 # pip does this for a wheel, but not for an editable install.
 BYTECODE := $(BIN)/python -m compileall -q geesim $(FOLDERS)
 
-.PHONY: reproduce setup test lint test-install test-oldest test-slow test-cluster test-r test-browser chromium r-packages bench bench-quick docs
+.PHONY: reproduce setup test test-long lint test-install test-oldest test-slow test-cluster test-r test-browser chromium r-packages bench bench-quick docs
 
 reproduce: .venv/installed
 	$(BIN)/geesim reproduce $(STUDIES) --out runs/published
@@ -13,7 +13,10 @@ reproduce: .venv/installed
 setup: .venv/installed
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile
+	$(BIN)/pytest -n 2 --dist loadfile -m "not long"
+
+test-long: .venv/installed-dev
+	$(BIN)/pytest -n 2 -m long
 
 # mypy reads a tree of links in the shape of the installed package.
 lint: .venv/installed-dev

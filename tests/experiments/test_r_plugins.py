@@ -115,6 +115,7 @@ def test_each_replicate_has_its_own_seed_and_a_changed_source_is_noticed(tmp_pat
 
 
 @needs_r
+@pytest.mark.long
 def test_a_hung_r_ends_when_its_run_is_killed(tmp_path):
     (tmp_path / "mine.R").write_text(
         f"fit <- function(data) {{ cat(Sys.getpid(), file = '{tmp_path}/pid'); repeat {{}} }}"
@@ -130,6 +131,7 @@ def test_a_hung_r_ends_when_its_run_is_killed(tmp_path):
 
 
 @needs_r
+@pytest.mark.long
 def test_the_examples_agree_with_our_own_methods(tmp_path):
     if subprocess.run(
         ["Rscript", "-e", "stopifnot(c('geepack', 'lme4') %in% .packages(TRUE))"], check=False

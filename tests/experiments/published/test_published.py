@@ -15,7 +15,10 @@ from geesim.results.comparison import Ours
 from support import SHARED
 
 
-@pytest.mark.parametrize("name", published.NAMES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(name, marks=pytest.mark.long) if name == "wang-four-level" else name for name in published.NAMES],
+)
 def test_a_short_rerun_agrees_with_print(tmp_path, name):
     """`make test-slow` does the same at the printed size, on several seeds."""
     found = geesim.reproduce(name, tmp_path, replicates=1000 if name == "perin-ordinal" else 100, workers=1, quiet=True)

@@ -52,6 +52,7 @@ def cluster_file(folder, text, system="slurm"):
     return folder / "c.toml"
 
 
+@pytest.mark.long
 def test_a_job_of_two_cores_retires_and_is_replaced(system, tmp_path):
     ids, path = system("scancel", SCANCEL), write_study(tmp_path / "s.toml", 600, plugin=True)
     geesim.run(path, "out", cluster=cluster_file(tmp_path, "jobs = 1\ncores = 2\ntls = true\nwait = 60"), **QUICK)

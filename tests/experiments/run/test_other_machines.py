@@ -30,6 +30,7 @@ print(twice(21))
 """
 
 
+@pytest.mark.long
 def test_a_bad_cache_costs_a_compilation_and_is_mended(tmp_path):
     (tmp_path / "k.py").write_text(KERNEL)
 

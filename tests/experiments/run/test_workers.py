@@ -36,7 +36,7 @@ def reference(tmp_path_factory):
     return path, folder / "run"
 
 
-@pytest.mark.parametrize("encrypted", [False, True], ids=["tcp", "tls"])
+@pytest.mark.parametrize("encrypted", [False, pytest.param(True, marks=pytest.mark.long)], ids=["tcp", "tls"])
 def test_an_outside_cluster_loses_a_worker_and_gains_one(tmp_path, reference, encrypted):
     tls, elsewhere = [], tmp_path / "elsewhere"  # the workers' folder does not hold the plug-in
     elsewhere.mkdir()
@@ -81,6 +81,7 @@ def test_a_signal_stops_the_run_and_keeps_its_work(tmp_path, reference, number, 
     assert 0 < stored(tmp_path / "out")["replicate"].nunique() < 20_000
 
 
+@pytest.mark.long
 def test_kills_lose_nothing(tmp_path):
     survives_kills(tmp_path, kills=2, replicates=1200)
 
