@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from geesim.core import linalg
-from geesim.core.arrays import Array, expand, gather, join, ratio, transpose
+from geesim.core.arrays import Array, diagonal, expand, gather, join, ratio, transpose
 from geesim.core.batch import Batch, Layout, Panel
 from geesim.core.compiled import Out, kernel
 from geesim.core.errors import InputError
@@ -91,10 +91,20 @@ class DropoutFit:
         counts = self.panel.counts
         if self.influence is None:  # the residual from regressing u on the dropout scores, as in (2.10)
             weighted = transpose(self.scores if (counts == 1).all() else self.scores * counts[..., None])
-            return u - self.scores @ linalg.solve(weighted @ self.scores, weighted @ u, 1e-10)[0]
+            return u - self.scores @ self.slopes(weighted @ self.scores, weighted @ u)
         # The fit is no maximum likelihood, so the derivative of u in the coefficients is taken directly.
         (term,) = contributions.terms
         return u + self.through_weights(term.by_member())
+
+    def slopes(self, PP: Array, Pu: Array) -> Array:
+        """(R, k, p), of the regression of u on the scores P, given the sums of P P' and of P u'.
+
+        A coefficient that rests on one subject makes that subject's score cancel over its visits. What is left is
+        rounding, to which the regression would fit that subject exactly, so the column is left out.
+        """
+        if self.regression is not None:
+            PP = PP * (diagonal(PP) > 1e-8 * diagonal(self.regression.information))[..., None]
+        return linalg.solve(PP, Pu, 1e-10)[0]
 
     def through_weights(self, by_visit: Array) -> Array:
         """(R, N, p), what each record adds through the fitted weights to the sum of the terms `by_visit` (R, N, T, p).
@@ -138,7 +148,7 @@ class _FusedFit(DropoutFit):
 
     @property
     def allowance(self) -> Allowance:
-        return Allowance(self.allow_for_estimation, self.found.scores)
+        return Allowance(self.allow_for_estimation, (self.found.scores, self.slopes))
 
     def with_cells(self) -> DropoutFit:
         return self.by_cells()

@@ -109,11 +109,12 @@ class Contributions:
 class Allowance:
     """What will `change` a panel's scores, so that their sandwich allows for the other models that were fitted.
 
-    If it only takes out their regression on other scores, it may hold those `regressors` on strips (R, S, k).
+    If it only takes out their regression on other scores, it may hold that `regression`: those scores P on strips
+    (R, S, k), and what gives the slopes from the sums of P P' and P u'.
     """
 
     change: Callable[[Array, Contributions], Array]
-    regressors: Array | None = None
+    regression: tuple[Array, Callable[[Array, Array], Array]] | None = None
 
 
 def outer_sum(a: Array, b: Array, counts: Array) -> Array:

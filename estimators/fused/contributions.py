@@ -6,7 +6,6 @@ from functools import cached_property
 
 import numpy as np
 
-from geesim.core import linalg
 from geesim.core.arrays import Array, transpose
 from geesim.core.compiled import Out, bare_kernel
 from geesim.core.lanes import WIDTH, lanes, lanes_of, total, unlay
@@ -34,10 +33,11 @@ class _Laid(Contributions):
         u = self.laid_scores
         if allowance is None:
             return self._products(u, u)
-        if (P := allowance.regressors) is None:
+        if allowance.regression is None:
             return super().meat(allowance)
+        P, slopes = allowance.regression
         between = self._products(P, u)
-        return self._products(u, u) - transpose(between) @ linalg.solve(self._products(P, P), between, 1e-10)[0]
+        return self._products(u, u) - transpose(between) @ slopes(self._products(P, P), between)
 
     def _products(self, a: Array, b: Array) -> Array:
         _outer_sum(sums := np.empty((len(a), a.shape[2], b.shape[2])), a, b, self.laid_counts, a is b)

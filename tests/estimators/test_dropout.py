@@ -242,3 +242,32 @@ def test_true_weights_are_unbiased_under_nonignorable_dropout_only_when_both_equ
     np.testing.assert_allclose(both.values[0, :4], [-0.6, 0.4, 0.1, 0.3], atol=1e-9)
     np.testing.assert_allclose(mean.values[0, :3], [-0.6, 0.4, 0.1], atol=1e-9)
     assert abs(mean.values[0, 3] - 0.3) > 0.01
+
+
+def with_a_site_of_one(**outcome):
+    """The subject stays once and then leaves, so that its score for the site cancels."""
+    data = frame(clusters=40, dropout=AT_RANDOM, **outcome)
+    seen = data.groupby("cluster")["y"].count()
+    return data.assign(alone=(data["cluster"] == seen.index[seen == 3][0]) * 1, rest=lambda own: 1 - own["alone"])
+
+
+@pytest.mark.parametrize("name", ["wgee", "efficient", "alr", "prentice"])
+def test_a_dropout_coefficient_that_rests_on_one_subject_may_be_coded_either_way(name):
+    alone, rest = (
+        geesim.fit(with_a_site_of_one(), "y ~ arm", cluster="cluster", time="visit", method=name, dropout=site).table()
+        for site in ("alone", "rest")
+    )
+    assert np.isfinite(rest["se"]).all()
+    np.testing.assert_allclose(alone[["estimate", "se"]], rest[["estimate", "se"]], atol=1e-6)
+
+
+def test_a_score_that_cancels_takes_no_variance_away():
+    data = with_a_site_of_one(family="gaussian", generator="copula")
+    ours = geesim.fit(data, "y ~ 1", cluster="cluster", time="visit", family="gaussian", method="wgee", dropout="alone")
+    at_risk = data[data.groupby("cluster")["y"].shift().notna()].assign(stays=lambda own: own["y"].notna())
+    stay = at_risk.groupby("alone")["stays"].transform("mean").reindex(data.index)
+    w = data["y"].notna() / stay.fillna(1.0).groupby(data["cluster"]).cumprod()
+    mean = (w * data["y"]).sum() / w.sum()
+    u, P = (own.groupby(data["cluster"]).sum().to_numpy() for own in (w * (data["y"] - mean), data["y"].notna() - stay))
+    se = np.linalg.norm(projected(u, P[:, None])) / w.sum()
+    np.testing.assert_allclose(ours.table()[["estimate", "se"]], [[mean, se]], atol=1e-8)
