@@ -197,7 +197,8 @@ def collapse(
             deviations = np.nan_to_num(panel.y - np.take_along_axis(means, own, axis=2))[..., None]
             squares = _by_class(deviations**2, own, representative.shape[2])[..., 0]
     blocks, offset = design(covariates)
-    if not panel.counts.all():  # a pattern that a replicate does not hold must not make its fit fail
+    # A pattern that a replicate does not hold must not make its fit fail.
+    if not panel.counts.all() or len(grouping.positions) > 1:
         occurs = grouping.total(np.ones((1, 1)), panel.counts)[..., None] != 0
         members = members if occurs.all() else members * occurs
     return Clusters(covariates, blocks, offset, members, grouping, totals, panel.counts, None, of_member, squares)

@@ -69,15 +69,15 @@ def two_ways(own, replicates=24):
     return *blocks, used[0]
 
 
-def require_equal(fused, plain):
+def require_equal(fused, plain, exceptions=1):
     """Rounding decides the fate of a fit on the very edge, such as one that wanders for 200 steps. One may differ."""
     both = ((fused.status == 0) & (plain.status == 0)).all(axis=1)
     pairs = ((fused.estimate, plain.estimate), (fused.se, plain.se))
     close = np.all([np.isclose(*own, rtol=2e-5, atol=1e-6, equal_nan=True).all(axis=(1, 2)) for own in pairs], axis=0)
-    assert ((fused.status != plain.status).any(axis=1) | (both & ~close)).sum() <= 1
+    assert ((fused.status != plain.status).any(axis=1) | (both & ~close)).sum() <= exceptions
 
 
-def check(options, design, **changes):
+def check(options, design, exceptions=1, **changes):
     covariates = {"arm": ARM, "x": design["x"]}
     usual = {"generator": "copula", "mean": "arm + x", "coefficients": {"Intercept": -1.0, "arm": 0.4, "x": 0.3}}
     own = study(
@@ -85,7 +85,7 @@ def check(options, design, **changes):
     )
     fused, plain, used = two_ways(own)
     assert used or design["x"] != DOSE or options["method"] == "efficient"
-    require_equal(fused, plain)
+    require_equal(fused, plain, exceptions)
 
 
 STRUCTURES = st.sampled_from(["independence", "exchangeable", "ar1", "m-dependent", "unstructured"])
@@ -221,3 +221,19 @@ def test_a_fit_that_stops_at_the_edge_of_the_range_has_not_converged(outcome, in
         mu, slope = LINKS[outcome["link"]].inverse(X @ fused.estimate[r].ravel())
         variance = FAMILIES[outcome.get("family", "binomial")].variance(mu)
         assert np.abs(X.T @ (slope * (y - mu) / variance)).max() < 1e-3
+
+
+@pytest.mark.parametrize(
+    ("options", "clusters", "changes"),
+    [
+        (
+            {"method": "wgee", "dropout": "previous + x", "weights": "cluster"},
+            12,
+            {"family": "poisson", "offset": "0.3 * x", "dropout": LEAVING},
+        ),
+        ({"method": "alr", "association": "lag(visit) + arm"}, 17, {"link": "cloglog"}),
+    ],
+    ids=["a dropout score that cancels", "a pattern that only other replicates hold"],
+)
+def test_small_samples_in_which_no_replicate_may_differ(options, clusters, changes):
+    check(options, {"clusters": clusters, "size": [1, 3, 5], "x": {"bernoulli": 0.5}}, exceptions=0, **changes)
