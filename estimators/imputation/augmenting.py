@@ -21,6 +21,7 @@ from geesim.estimators.equations.sandwich import outer_sum
 from geesim.estimators.imputation.regressors import Regressors
 
 CANONICAL = {"binomial": "logit", "ordinal": "logit", "gaussian": "identity"}  # the others have the log
+FARTHEST = 100  # under the log, no predicted mean is believed beyond this multiple of the largest outcome seen
 
 
 @dataclass(frozen=True)
@@ -52,6 +53,7 @@ class Augmented:
         y, chains, sound = np.zeros((*w.shape, indicators.shape[3])), {}, np.ones(len(w), bool)
         sound &= ~regressors.extrapolates(panel)
         y[:, :, 0] = indicators[:, :, 0]
+        ceiling = FARTHEST * indicators.max(axis=(1, 2, 3)) if link == "log" else np.inf
         for t in range(1, panel.size):
             seen = ~np.isnan(panel.y) & panel.by_record(panel.planned)[..., t, None]
             designs = [_design(regressors, panel, t, s, seen[..., s]) for s in range(t)]
@@ -63,7 +65,7 @@ class Augmented:
                     fitted, slope = (x * seen[..., s] for x in LINKS[link].inverse(eta))
                     steps.insert(0, Step(designs[s], slope, (m - fitted) * seen[..., s + 1], information))
                     y[:, :, t, a] += w[..., s + 1] * steps[0].residual
-                    sound &= converged
+                    sound &= converged & (fitted.max(axis=1) <= ceiling)
                     m = fitted
                 y[:, :, t, a] += m
                 chains[t, a] = steps
@@ -101,14 +103,17 @@ def _regression(Z: Array, m: Array, weights: Array, link: str, tolerance: float)
         return fit.eta, fit.information, fit.converged
     total = np.abs(m * weights).sum(axis=1)
     start = np.log((total / weights.sum(axis=1).clip(1e-300)).clip(1e-12)) if link == "log" else 0 * total
-    eta = np.repeat(start[:, None], weights.shape[1], axis=1)
+    eta, converged = np.repeat(start[:, None], weights.shape[1], axis=1), np.zeros(len(total), bool)
     for _ in range(100):
         mu, slope = LINKS[link].inverse(eta)
         score, information = least_squares_sums(Z, slope * weights, (m - mu) * weights)
         step = linalg.solve(information, score[..., None], 1e-10)[0][..., 0]
         change = linalg.predict(Z, step)
-        converged = (link == "identity") | ~((step * score).sum(axis=1) > tolerance * (1 + total))
-        eta += change / (np.abs(change).max(axis=1, keepdims=True).clip(2) / 2 if link == "log" else 1)
+        if link == "identity":
+            return eta + change, information, np.ones_like(converged)
         if converged.all():
             break
+        # A separated fit would go on moving, so each replicate stops on its own.
+        eta += ~converged[:, None] * change / (np.abs(change).max(axis=1, keepdims=True).clip(2) / 2)
+        converged |= ~((step * score).sum(axis=1) > tolerance * (1 + total))
     return eta, information, converged

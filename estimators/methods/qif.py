@@ -9,7 +9,7 @@ import numpy as np
 from geesim.core.arrays import Array, diagonal, transpose
 from geesim.core.errors import InputError
 from geesim.core.families import FAMILIES
-from geesim.core.status import first_failure
+from geesim.core.status import Status, first_failure, flag
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.equations.sandwich import CORRECTIONS, Contributions, outer_sum
 from geesim.estimators.equations.solution import Evaluation, Inputs
@@ -84,8 +84,13 @@ class QIF(Method[Sequence[Clusters], None]):
         extended = [margin.term(self._basis(margin)) for margin in margins]
         status, k = first_failure(*(margin.status for margin in margins)), extended[0].W.shape[3]
         sums, panels = add_up(extended, k, status), [Contributions(term.clusters, [term], k) for term in extended]
-        inverse = _pseudo_inverse(np.sum([outer_sum(own.scores, own.scores, own.counts) for own in panels], axis=0))
-        combination = inverse @ sums.bread[..., : self.p]
+        C, G = (
+            np.sum([outer_sum(own.scores, own.scores, own.counts) for own in panels], axis=0),
+            sums.bread[..., : self.p],
+        )
+        inverse = _pseudo_inverse(C)
+        combination = inverse @ G
+        status = first_failure(status, flag(_seems_exact(C, G, combination), Status.SINGULAR))
         terms = [[replace(term, W=term.W @ combination[:, None])] for term in extended]
         return Evaluation(terms, status, None, {"Q": np.einsum("ri,rij,rj->r", sums.score, inverse, sums.score)})
 
@@ -102,6 +107,17 @@ class QIF(Method[Sequence[Clusters], None]):
             MZ[:, :, 1:] += seen[:, :, :-1]
             MZ[:, :, :-1] += seen[:, :, 1:]
         return np.concatenate([Z, MZ], axis=4) / sd
+
+
+def _seems_exact(C: Array, G: Array, combination: Array) -> Array:
+    """(R, p): whether the information G' C^+ G is 1e10 times that under independence.
+
+    With few clusters, some beta may put an element of g at zero in every one. Its variance then seems to be zero.
+    """
+    p = G.shape[2]
+    independent = diagonal(G[:, :p])
+    dispersion = (diagonal(C)[:, :p] / independent).max(axis=1, keepdims=True)
+    return (G * combination).sum(axis=1) * dispersion > 1e10 * independent
 
 
 def _pseudo_inverse(C: Array) -> Array:

@@ -48,7 +48,10 @@ MEANINGS = {
     "too-few-pairs": "there are too few pairs to estimate the working correlation",
     "no-working-correlation": "the residuals do not determine the working correlation, as a decay from nothing",
     "dropout-model-failed": "the fit of the dropout model did not converge",
-    "imputation-failed": "at some visit too few subjects were seen, or none of some group, to fit the imputation model",
+    "imputation-failed": (
+        "at some visit too few subjects were seen, or none of some group, to fit the imputation model and predict "
+        "from it; try a smaller model"
+    ),
     "no-standard-error": "this covariance does not exist, as when one cluster alone determines a parameter",
     "infeasible-draw": "the covariates drawn for this replicate allow no distribution with the requested association",
 }

@@ -9,7 +9,9 @@ from scipy.special import logit
 
 import geesim
 from geesim import InputError
-from geesim.core.arrays import diagonal
+from geesim.core.arrays import diagonal, select
+from geesim.core.batch import Batch
+from geesim.core.status import Status
 from geesim.estimators.large_sample import large_sample
 from support import ARM, AT_RANDOM, DOSE, figures, frame, method, ordinal, process, simulate, stored, study
 
@@ -241,3 +243,28 @@ def test_an_earlier_outcome_brings_its_own_covariates_into_the_imputation():
     }
     source = process(clusters=300, dropout={"missing_at_end": 0.4}, **NORMAL | design)
     assert_sound(simulate(source, 200, method="mi-gee", working="exchangeable", imputations=5), [0, 3])
+
+
+RARE = {
+    "covariates": {"arm": ARM, "x": {"bernoulli": 0.3}},
+    "mean": "arm + x",
+    "coefficients": {"Intercept": -2.0, "arm": 0.4, "x": 0.3},
+    "dropout": {"model": "previous", "coefficients": {"Intercept": -2.0, "previous": 0.2}},
+}
+
+
+def test_an_absurd_predicted_count_fails_and_no_fit_depends_on_its_company():
+    source = process(clusters=50, family="poisson", generator="copula", **RARE)
+    panel, estimator = source.draw(7, 0, 100)[0], method(source, method="dr-gee", dropout="previous")
+    together = estimator.fit(Batch((panel,), 100))
+    assert (together.status == Status.IMPUTATION_FAILED).any() and (together.status == 0).mean() > 0.7
+    assert np.nanmax(together.estimates[:, 0]) < 3  # the truth is -2
+    for r in range(30):
+        alone = estimator.fit(Batch((select(panel, slice(r, r + 1)),), 1))
+        np.testing.assert_allclose(alone.estimates[0], together.estimates[r], atol=1e-5)
+
+
+def test_qif_gives_no_error_of_zero():
+    common = {"coefficients": {"Intercept": -1.0, "arm": 0.4, "x": 0.3}}
+    found = simulate(process(clusters=8, size=[1, 3, 5], **RARE | common), 2000, method="qif", working="ar1")
+    assert np.nanmin(diagonal(found.covariances["robust"])) > 1e-8
