@@ -13,6 +13,7 @@ from geesim.core.errors import InputError
 from geesim.core.pair_models import POWERS, PairModel
 from geesim.core.pairs import joint_from_correlation, joint_from_odds_ratio
 from geesim.core.status import Status, first_failure, flag
+from geesim.estimators.mean import EDGE
 from geesim.estimators.settings import ClusterWeightSettings
 
 LARGEST_LOG_ODDS_RATIO = 15.0
@@ -129,7 +130,10 @@ class AssociationModel(PairModel):
             return Tables(self.scale, a, b, joint_from_odds_ratio(a, b, np.exp(value)), value), infinite
         rho = self.correlation(value)[0] * (exists[..., None, None] if self.scale == "log" else 1)
         tables = Tables(self.scale, a, b, joint_from_correlation(a, b, rho), value)
+        # As a cell empties its weight grows without bound, so the steps would die away there as they do at a root.
+        independent = a * b, a * (1 - b), (1 - a) * b, (1 - a) * (1 - b)
         statuses = [
-            flag(~((inverse > 0) & (inverse < np.inf)), Status.OUT_OF_RANGE) for inverse in tables.inverse_cells
+            flag(~((inverse > 0) & (inverse * cell < 1 / EDGE)), Status.OUT_OF_RANGE)
+            for inverse, cell in zip(tables.inverse_cells, independent, strict=True)
         ]
         return tables, first_failure(*statuses)

@@ -16,6 +16,7 @@ from geesim.estimators.fused.margins import fill_columns, fill_margins
 from geesim.estimators.fused.solving import Fused, solver_of
 from geesim.estimators.fused.sums import Span, add_sums
 from geesim.estimators.fused.whitening import by_elimination, weigh, weigh_whole
+from geesim.estimators.mean import EDGE
 
 SCALES = ("log-odds-ratio", "correlation", "fisher-z", "log")
 RESIDUALS = ("orthogonalized", "prentice", "reduced", "lipsitz")
@@ -185,7 +186,8 @@ def _fill_pairs(
                 slope *= 1 - rho * rho if model.scale == _FISHER_Z else 1.0
                 on_j = b + 0.5 * covariance * (1 - 2 * a) * margins[j, 0, OVER_SD] * margins[j, 0, OVER_SD]
                 on_k = a + 0.5 * covariance * (1 - 2 * b) * margins[k, 0, OVER_SD] * margins[k, 0, OVER_SD]
-                bad += exists * (1 - (p11 > 0) * (p10 > 0) * (p01 > 0) * (p00 > 0))
+                inside = (p11 > EDGE * a * b) * (p10 > EDGE * a * (1 - b)) * (p01 > EDGE * (1 - a) * b)
+                bad += exists * (1 - inside * (p00 > EDGE * (1 - a) * (1 - b)))
             if model.residual == _LIPSITZ:
                 v, b_j, b_k = p11 * (1 - p11), 0.0, 0.0
             elif model.residual != _ORTHOGONALIZED:

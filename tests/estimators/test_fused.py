@@ -237,3 +237,20 @@ def test_a_fit_that_stops_at_the_edge_of_the_range_has_not_converged(outcome, in
 )
 def test_small_samples_in_which_no_replicate_may_differ(options, clusters, changes):
     check(options, {"clusters": clusters, "size": [1, 3, 5], "x": {"bernoulli": 0.5}}, exceptions=0, **changes)
+
+
+def test_a_correlation_that_stops_at_its_bound_has_not_converged():
+    stated = {"generator": "copula", "mean": "x", "coefficients": {"Intercept": -1.0, "x": 0.3}}
+    estimator = {"method": "alr", "scale": "correlation"}
+    own = study({"A": estimator}, None, clusters=10, size=3, covariates={"x": DOSE}, **stated)
+    x = Scenario(specifications(own)[0]).process.draw(own.to_dict()["seed"], 0, 600)[0].covariates["x"]
+    j, k = np.triu_indices(3, 1)
+    for found in two_ways(own, 600)[:2]:
+        intercept, slope, rho = found.estimate[:, 0].T[..., None, None]
+        eta = intercept + slope * x
+        lowest, highest = (
+            -np.exp(-np.abs(eta[..., j] + eta[..., k]) / 2),
+            np.exp(-np.abs(eta[..., j] - eta[..., k]) / 2),
+        )
+        assert (found.status == Status.OUT_OF_RANGE).any()
+        assert np.nanmin(np.minimum(1 - rho / lowest, 1 - rho / highest)) > 1e-6
