@@ -222,12 +222,13 @@ class MeanModel:
         Returns the information, the targets (R, p, 2) of that step and of the overall mean itself, and the size.
         """
         average, information, targets = average[..., None], np.zeros(1), np.zeros(1)
+        size = size * self.family.categorical
         for part in data:
             mu = average
             if not self.family.categorical:
                 y = np.where(part.seen > 0, part.events[..., 0] / part.seen, average)
                 mu = np.maximum(0.9 * y + 0.1 * average, 0.1 * average if self.link.name != "identity" else -np.inf)
-                size = size + (part.seen * ((y - average) ** 2 / self.family.variance(average) - 1)).sum(axis=(1, 2))
+                size = size + (part.seen * (y - average) ** 2 / self.family.variance(average)).sum(axis=(1, 2))
                 if part.squares is not None:
                     size = size + (part.squares / self.family.variance(average)).sum(axis=(1, 2))
             eta = self.link.forward(mu)

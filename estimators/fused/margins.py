@@ -82,7 +82,7 @@ def first_sums(
                 mu, eta, over_slope, precision = average, centre[r, 1], 1 / centre[r, 2], 1 / usual
                 if shrunk:
                     y = where(seen > 0, events / seen, average)
-                    spread += seen * ((y - average) * (y - average) * (1 / usual) - 1)
+                    spread += seen * (y - average) * (y - average) * (1 / usual)
                     spread += scatter[s, c] * (counts[s] > 0) * (1 / usual) if len(scatter) else 0.0
                     mu = eta = 0.9 * y + 0.1 * average
                     if mean.link != IDENTITY:

@@ -60,7 +60,7 @@ def independent(mean: MeanModel, clusters: Clusters, batch: Batch) -> Fused | No
 def first_sums_of(mean: MeanModel, fused: Fused) -> LeastSquares:
     def sums(average: Array, size: Array) -> tuple[Array, Array, Array]:
         p, eta = len(mean.names), mean.link.forward(average)
-        found, size, room = np.empty((len(size), p, p + 2)), size.copy(), lanes.empty(p, p + 2)
+        found, size, room = np.empty((len(size), p, p + 2)), size * mean.family.categorical, lanes.empty(p, p + 2)
         room[...] = 0.0
         centre = np.hstack([average, eta, mean.link.inverse(eta)[1]])
         first_sums(found, size, centre, not mean.family.categorical, fused.mean, fused.data, room)
