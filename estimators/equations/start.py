@@ -51,9 +51,15 @@ def independence(margins: Sequence[Margins]) -> Equations:
 
 
 def rough_fit(
-    view: View, batch: Batch, clusters: Sequence[Clusters], *, basis: Array | None = None, failures: Array | None = None
+    view: View,
+    batch: Batch,
+    clusters: Sequence[Clusters],
+    *,
+    basis: Array | None = None,
+    failures: Array | None = None,
+    tolerance: float = ROUGH,
 ) -> tuple[Root, Array]:
-    """A fit to within a twentieth of a standard deviation, and the size of the data for `Problem`.
+    """A fit, by default to a twentieth of a standard deviation, and the size of the data for `Problem`.
 
     It stays within the span of `basis`. A replicate that has one of the earlier `failures` is not fitted.
     """
@@ -71,8 +77,8 @@ def rough_fit(
         status = first_failure(np.broadcast_to(failures, status.shape), status)
     start = Root(guess, status, np.zeros_like(status))
     if fused:
-        return fused.solve(start, size, ROUGH, safe), size
-    return solve(Problem(equations, clusters, size, basis=basis), start, ROUGH, safe), size
+        return fused.solve(start, size, tolerance, safe), size
+    return solve(Problem(equations, clusters, size, basis=basis), start, tolerance, safe), size
 
 
 def shared_rough_fit(batch: Batch, view: View) -> tuple[Root, Array]:

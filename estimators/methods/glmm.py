@@ -17,7 +17,7 @@ from geesim.core.truth import GIVEN_INTERCEPT, Truth
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.equations.sandwich import outer_sum
 from geesim.estimators.equations.solver import Problem, Root, solve
-from geesim.estimators.equations.start import View, collapsed, shared_rough_fit
+from geesim.estimators.equations.start import View, collapsed, rough_fit
 from geesim.estimators.equations.terms import Equations
 from geesim.estimators.fitter import Fitter
 from geesim.estimators.fused.working import suits_strips
@@ -127,7 +127,9 @@ class GLMM(Fitter):
             data = [_records(part, batch.replicates) for part in batch.once(collapsed, view)]
             members = ((own.counts * own.outcomes.members.sum(axis=2)).sum(axis=1) for own in data)
             size = sum(members, np.zeros(batch.replicates))
-            root = self._search(data, self._start(batch.once(shared_rough_fit, view)[0], data, size), size)
+            # Separation is the same with and without the intercepts, and only a fit to the end shows it.
+            independent, _ = rough_fit(view, batch, batch.once(collapsed, view), tolerance=1e-7)
+            root = self._search(data, self._start(independent, data, size), size)
             return self._result(batch, root, *self._refine(root, data))
 
     def _start(self, rough: Root, data: Sequence[Records], size: Array) -> Root:
@@ -142,7 +144,8 @@ class GLMM(Fitter):
                 )
             sd = np.sqrt(squares / size)[:, None]
             own = np.log(sd)
-        return Root(np.hstack([slopes, sd, own]), rough.status, rough.iterations)
+        status = np.where(rough.status == Status.ITERATION_LIMIT, 0, rough.status)  # it will do as a start
+        return Root(np.hstack([slopes, sd, own]), status, rough.iterations)
 
     def _sums(self, theta: Array, data: Sequence[Records], nodes: int) -> list[Sums]:
         longest = np.where(self.is_normal, np.inf, 2 / np.abs(theta[:, self._sd, None]).clip(1))
