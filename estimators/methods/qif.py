@@ -14,6 +14,7 @@ from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.equations.sandwich import CORRECTIONS, Contributions, outer_sum
 from geesim.estimators.equations.solution import Evaluation, Inputs
 from geesim.estimators.equations.solver import Problem
+from geesim.estimators.equations.start import independence
 from geesim.estimators.equations.terms import add_up
 from geesim.estimators.fitter import Needs
 from geesim.estimators.mean import Margins
@@ -32,8 +33,7 @@ class QIF(Method[Sequence[Clusters], None]):
     """Solves G' C^+ sum g = 0 (Qu, Lindsay and Li 2000), where g = (Z' r, Z' M r), C = sum g g' and G = -E dg/dbeta.
 
     r holds a cluster's Pearson residuals and Z = D / sd. M has ones beside the diagonal for AR(1), and everywhere off
-    it if exchangeable. The sandwich of these equations is the paper's (G' C^+ G)^-1. C is scaled to a correlation
-    matrix before its pseudo-inverse is taken, so that the units of the covariates do not matter.
+    it if exchangeable. The sandwich of these equations is the paper's (G' C^+ G)^-1.
     """
 
     summary = "quadratic inference functions"
@@ -81,23 +81,31 @@ class QIF(Method[Sequence[Clusters], None]):
 
     def evaluate(self, theta: Array, data: Sequence[Clusters], inputs: Inputs) -> Evaluation[None]:
         margins = [self.mean.margins(theta, part) for part in data]
-        extended = [margin.term(self._basis(margin)) for margin in margins]
+        # C may be nearly singular, so it is formed in a coding that adds no ill condition of its own: Z' Z = I.
+        information = independence(margins).bread
+        coding = _whitening(
+            information, np.nan_to_num(diagonal(information) ** -0.5, posinf=0.0)[:, None] * np.eye(self.p)
+        )
+        extended = [margin.term(self._basis(margin, coding)) for margin in margins]
         status, k = first_failure(*(margin.status for margin in margins)), extended[0].W.shape[3]
         sums, panels = add_up(extended, k, status), [Contributions(term.clusters, [term], k) for term in extended]
         C, G = (
             np.sum([outer_sum(own.scores, own.scores, own.counts) for own in panels], axis=0),
             sums.bread[..., : self.p],
         )
-        inverse = _pseudo_inverse(C)
+        inverse = _pseudo_inverse(C, self.p)
         combination = inverse @ G
-        status = first_failure(status, flag(_seems_exact(C, G, combination), Status.SINGULAR))
+        # With few clusters some beta may put an element of g at zero in every one. Its variance then seems to be zero.
+        dispersion = diagonal(C)[:, : self.p].max(axis=1, keepdims=True)
+        seems_exact = (G * combination).sum(axis=1) * dispersion > 1e10 * diagonal(information)
+        status = first_failure(status, flag(seems_exact, Status.SINGULAR))
         terms = [[replace(term, W=term.W @ combination[:, None])] for term in extended]
         return Evaluation(terms, status, None, {"Q": np.einsum("ri,rij,rj->r", sums.score, inverse, sums.score)})
 
-    def _basis(self, margins: Margins) -> Array:
+    def _basis(self, margins: Margins, coding: Array) -> Array:
         """(R, G, C, 1, 2p), the weights of y - mu in g."""
         sd, members = margins.sd[..., None], margins.clusters.members[..., None, None]
-        Z = margins.D / sd
+        Z = ((margins.D / sd).reshape(len(coding), -1, self.p) @ coding).reshape(margins.D.shape)
         if self.options.working == "independence":
             return Z / sd
         if self.options.working == "exchangeable":
@@ -109,19 +117,16 @@ class QIF(Method[Sequence[Clusters], None]):
         return np.concatenate([Z, MZ], axis=4) / sd
 
 
-def _seems_exact(C: Array, G: Array, combination: Array) -> Array:
-    """(R, p): whether the information G' C^+ G is 1e10 times that under independence.
-
-    With few clusters, some beta may put an element of g at zero in every one. Its variance then seems to be zero.
-    """
-    p = G.shape[2]
-    independent = diagonal(G[:, :p])
-    dispersion = (diagonal(C)[:, :p] / independent).max(axis=1, keepdims=True)
-    return (G * combination).sum(axis=1) * dispersion > 1e10 * independent
+def _pseudo_inverse(C: Array, p: int) -> Array:
+    """Each half of g is first made uncorrelated within itself, so that the cutoff is blind to the coding."""
+    B = np.zeros(C.shape)
+    for half in (slice(j, j + p) for j in range(0, C.shape[1], p)):
+        B[:, half, half] = _whitening(C[:, half, half], np.eye(p))
+    B = _whitening(C, B)
+    return B @ transpose(B)
 
 
-def _pseudo_inverse(C: Array) -> Array:
-    scale = np.nan_to_num(diagonal(C) ** -0.5, posinf=0.0)[..., None]
-    values, vectors = np.linalg.eigh(np.nan_to_num(C * scale * transpose(scale), posinf=0.0, neginf=0.0))
-    vectors = vectors * scale
-    return vectors * np.where(values > CUTOFF * values[:, -1:], 1 / values, 0.0)[:, None] @ transpose(vectors)
+def _whitening(A: Array, basis: Array) -> Array:
+    """B in the span of `basis` with B' A B = I, but for zeros in the directions where A is negligible."""
+    values, vectors = np.linalg.eigh(np.nan_to_num(transpose(basis) @ A @ basis, posinf=0.0, neginf=0.0))
+    return basis @ vectors * np.where(values > CUTOFF * values[:, -1:], values**-0.5, 0.0)[:, None]
