@@ -21,7 +21,7 @@ from geesim.estimators.equations.sandwich import outer_sum
 from geesim.estimators.imputation.regressors import Regressors
 
 CANONICAL = {"binomial": "logit", "ordinal": "logit", "gaussian": "identity"}  # the others have the log
-FARTHEST = 100  # under the log, no predicted mean is believed beyond this multiple of the largest outcome seen
+FARTHEST = 100  # under the log, no predicted mean is believed beyond this multiple of the largest outcome
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,15 @@ class Step:
 
 @dataclass(frozen=True)
 class Augmented:
-    """The pseudo-outcomes `y` (R, N, T, L), and the `chains` of steps behind those of each visit and indicator."""
+    """The pseudo-outcomes `y` (R, N, T, L), and the `chains` of steps behind those of each visit and indicator.
+
+    Under the log link, `reach` (R,) is the largest predicted mean over the largest outcome. Otherwise it is 0.
+    """
 
     y: Array
     chains: dict[tuple[int, int], list[Step]]
     dropout: DropoutFit
+    reach: Array
     status: Array
 
     @classmethod
@@ -53,7 +57,7 @@ class Augmented:
         y, chains, sound = np.zeros((*w.shape, indicators.shape[3])), {}, np.ones(len(w), bool)
         sound &= ~regressors.extrapolates(panel)
         y[:, :, 0] = indicators[:, :, 0]
-        ceiling = FARTHEST * indicators.max(axis=(1, 2, 3)) if link == "log" else np.inf
+        largest, reach = np.abs(indicators).max(axis=(1, 2, 3)).clip(1e-300), np.zeros(len(w))
         for t in range(1, panel.size):
             seen = ~np.isnan(panel.y) & panel.by_record(panel.planned)[..., t, None]
             designs = [_design(regressors, panel, t, s, seen[..., s]) for s in range(t)]
@@ -61,15 +65,16 @@ class Augmented:
                 m, steps = indicators[:, :, t, a], list[Step]()
                 for s in reversed(range(t)):
                     weights = expand(panel.counts * seen[..., s + 1], w.shape[:2])
-                    eta, information, converged = _regression(designs[s], m, weights, link, tolerance)
+                    eta, information, converged = _regression(designs[s], m, weights, link, tolerance, largest)
                     fitted, slope = (x * seen[..., s] for x in LINKS[link].inverse(eta))
                     steps.insert(0, Step(designs[s], slope, (m - fitted) * seen[..., s + 1], information))
                     y[:, :, t, a] += w[..., s + 1] * steps[0].residual
-                    sound &= converged & (fitted.max(axis=1) <= ceiling)
+                    sound &= converged
+                    reach = np.maximum(reach, fitted.max(axis=1) / largest) if link == "log" else reach
                     m = fitted
                 y[:, :, t, a] += m
                 chains[t, a] = steps
-        return cls(y, chains, dropout, flag(~sound, Status.IMPUTATION_FAILED))
+        return cls(y, chains, dropout, reach, flag(~(sound & (reach <= FARTHEST)), Status.IMPUTATION_FAILED))
 
     def influence(self, W: Array) -> Array:
         """(R, N, p), what each record adds to sum W' (y* - mu) through both models, for W (R, N, T, L, p).
@@ -96,13 +101,18 @@ def _design(regressors: Regressors, panel: Panel, t: int, s: int, known: Array) 
     return conditioned(Z * known[..., None], known)[0]
 
 
-def _regression(Z: Array, m: Array, weights: Array, link: str, tolerance: float) -> tuple[Array, Array, Array]:
-    """The linear predictor (R, N), the information and convergence, for responses that need not be whole numbers."""
+def _regression(
+    Z: Array, m: Array, weights: Array, link: str, tolerance: float, unit: Array
+) -> tuple[Array, Array, Array]:
+    """The linear predictor (R, N), the information and convergence, for responses that need not be whole numbers.
+
+    `unit` (R,) is the outcome's order of size.
+    """
     if link == "logit":
         fit = logistic(Z, m * weights, weights, tolerance)
         return fit.eta, fit.information, fit.converged
     total = np.abs(m * weights).sum(axis=1)
-    start = np.log((total / weights.sum(axis=1).clip(1e-300)).clip(1e-12)) if link == "log" else 0 * total
+    start = np.log((total / weights.sum(axis=1).clip(1e-300)).clip(1e-12 * unit)) if link == "log" else 0 * total
     eta, converged = np.repeat(start[:, None], weights.shape[1], axis=1), np.zeros(len(total), bool)
     for _ in range(100):
         mu, slope = LINKS[link].inverse(eta)
@@ -115,5 +125,5 @@ def _regression(Z: Array, m: Array, weights: Array, link: str, tolerance: float)
             break
         # A separated fit would go on moving, so each replicate stops on its own.
         eta += ~converged[:, None] * change / (np.abs(change).max(axis=1, keepdims=True).clip(2) / 2)
-        converged |= ~((step * score).sum(axis=1) > tolerance * (1 + total))
+        converged |= ~((step * score).sum(axis=1) > tolerance * (unit + total))
     return eta, information, converged

@@ -13,14 +13,15 @@ from geesim.core.status import first_failure
 from geesim.estimators.collapsed.clusters import Clusters
 from geesim.estimators.dropout.model import DropoutFit, tolerance
 from geesim.estimators.equations.sandwich import Allowance, Contributions
-from geesim.estimators.equations.solution import Inputs
+from geesim.estimators.equations.solution import Inputs, Solution
 from geesim.estimators.equations.solver import Root
 from geesim.estimators.equations.start import collapsed
 from geesim.estimators.fitter import Needs
-from geesim.estimators.imputation.augmenting import Augmented
+from geesim.estimators.imputation.augmenting import CANONICAL, Augmented
 from geesim.estimators.imputation.regressors import Regressors
 from geesim.estimators.imputation.settings import ImputationSettings, with_imputation
 from geesim.estimators.methods.gee import WithOrdinaryCorrelation
+from geesim.estimators.result import BatchResult
 from geesim.estimators.settings import Weighting
 
 
@@ -65,6 +66,22 @@ class DoublyRobust(WithOrdinaryCorrelation):
     @property
     def footprint(self) -> int:
         return super().footprint + self.layout.largest**2 * self.regressors.most // 4
+
+    def notes(self, result: BatchResult) -> list[str]:
+        notes = super().notes(result)
+        if (
+            isinstance(result, Solution)
+            and result.dropout
+            and not (result.status[0] or self.layout.family in CANONICAL)
+        ):
+            with np.errstate(all="ignore"):
+                reach = self._augmented(Batch((result.dropout.panel,), 1)).reach[0]
+            if reach > 2:
+                notes.append(
+                    f"The imputation model predicts a mean {reach:.3g} times the largest outcome, and such predictions "
+                    "can drive the estimates. Try log(history + 1) in `imputation`, and compare 'wgee'."
+                )
+        return notes
 
     def _augmented(self, batch: Batch) -> Augmented:
         assert self.dropout is not None

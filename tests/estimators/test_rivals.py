@@ -268,3 +268,59 @@ def test_qif_gives_no_error_of_zero():
     common = {"coefficients": {"Intercept": -1.0, "arm": 0.4, "x": 0.3}}
     found = simulate(process(clusters=8, size=[1, 3, 5], **RARE | common), 2000, method="qif", working="ar1")
     assert np.nanmin(diagonal(found.covariances["robust"])) > 1e-8
+
+
+def test_a_wild_prediction_is_told_and_the_logarithm_tames_it():
+    counts = {"family": "negative-binomial", "dispersion": 0.7, "generator": "copula"}
+    counts |= {"coefficients": {"Intercept": 1.0, "arm": 0.4, "x": 0.3}}
+    told = {"arm + x + history": 0, "arm + x + log(history + 1)": 0}
+    for replicate in range(12):
+        data = frame(replicate, clusters=60, **RARE | counts)
+        for model in told:
+            options = {"method": "dr-gee", "dropout": "previous", "imputation": model}
+            fit = geesim.fit(data, "y ~ arm + x", family="poisson", **options, **FIT)
+            told[model] += any("times the largest outcome" in note for note in fit.notes)
+    assert told["arm + x + history"] > told["arm + x + log(history + 1)"]
+
+
+@pytest.mark.parametrize(
+    ("outcome", "options"),
+    [
+        (NORMAL, {"working": "exchangeable"}),
+        (NORMAL, {"method": "glmm"}),
+        (
+            {"family": "gamma", "dispersion": 0.5, "generator": "copula"},
+            {"method": "dr-gee", "dropout": "previous", "link": "log"},
+        ),
+    ],
+    ids=str,
+)
+def test_an_outcome_may_be_in_tiny_units(outcome, options):
+    data = frame(dropout=AT_RANDOM if "dropout" in options else None, **outcome)
+    usual, tiny = (
+        geesim.fit(
+            data.assign(y=data["y"] * unit), "y ~ arm + visit", family=outcome["family"], **options, **FIT
+        ).table()
+        for unit in (1, 1e-14)
+    )
+    scale = 1e-14 if outcome is NORMAL else 1
+    np.testing.assert_allclose(tiny.loc["arm"][["estimate", "se"]] / scale, usual.loc["arm"][["estimate", "se"]], 1e-4)
+
+
+@pytest.mark.parametrize("replicate", range(3))
+def test_qif_ignores_the_origin_of_a_covariate(replicate):
+    data = frame(replicate, covariates={"arm": ARM, "x": {"uniform": [-1, 1]}})
+    fits = [
+        geesim.fit(data.assign(t=data["visit"] + shift, x=data["x"] + shift), "y ~ arm + t + x", method="qif", **FIT)
+        for shift in (0, 20, 2010)
+    ]
+    assert all(fit.converged for fit in fits)
+    assert np.ptp([fit.estimates["arm"] for fit in fits]) < 1e-5
+
+
+@pytest.mark.parametrize("outcome", [{}, COUNTS, ordinal()], ids=["binary", "count", "ordinal"])
+def test_the_mixed_model_diverges_under_separation(outcome):
+    data = frame(clusters=1000, **outcome).assign(site=lambda rows: (rows["cluster"] <= 2) * 1)
+    data.loc[data["site"] == 1, "y"] = data["y"].min()
+    family = outcome.get("family", "ordinal" if outcome else "binomial")
+    assert geesim.fit(data, "y ~ arm + site", family=family, method="glmm", **FIT).status == "diverged"
