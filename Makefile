@@ -13,7 +13,7 @@ reproduce: .venv/installed
 setup: .venv/installed
 
 test: lint
-	$(BIN)/pytest -n 2 --dist loadfile -m "not long"
+	$(BIN)/pytest -n 2 --dist worksteal -m "not long"
 
 test-long: .venv/installed-dev
 	$(BIN)/pytest -n 2 -m long
@@ -39,7 +39,7 @@ test-oldest: .venv/installed
 	$(BIN)/pip install --quiet uv
 	$(BIN)/uv venv --quiet --clear --python $(BIN)/python .venv-oldest
 	$(BIN)/uv pip install --quiet --python .venv-oldest --compile-bytecode --resolution lowest-direct --editable '.[dev]'
-	.venv-oldest/bin/pytest -n 2 --dist loadfile
+	.venv-oldest/bin/pytest -n 2 --dist worksteal
 
 # Needs root: starts a one-node SLURM on localhost and stops it again.
 test-cluster: .venv/installed-dev

@@ -6,11 +6,19 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from geesim.cli import main
+from geesim.core import compiled
 
 settings.register_profile(
     "seeded", derandomize=True, max_examples=25, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _whatever_is_cached(monkeypatch):
+    """What a test sees must not depend on whether an earlier one has compiled its kernels."""
+    monkeypatch.setattr(compiled, "announce", lambda busy: None)
+    compiled.made.clear()
 
 
 @pytest.fixture
