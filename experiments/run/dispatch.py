@@ -42,6 +42,9 @@ class Dispatch(Generic[Note]):
         self.workers = workers
         self._flying: dict[str, tuple[Any, Note]] = {}
         self._finished: queue.SimpleQueue[str] = queue.SimpleQueue()
+        # A result that is lost as it is fetched may need a new batch job, which this thread must be free to submit.
+        # So the wait for one is short, and grows only as results prove slow to arrive.
+        self._fetch_seconds = 2.0
 
     def __enter__(self) -> "Dispatch[Note]":
         self.workers.made_progress()
@@ -82,7 +85,7 @@ class Dispatch(Generic[Note]):
         future, note = self._flying[key]
         with self.workers.connection_errors():
             try:
-                result = future.result(timeout=2 if future.status != "finished" else 60)
+                result = future.result(timeout=self._fetch_seconds)
             except KilledWorker:
                 result = None
             except GeesimError:
@@ -93,7 +96,9 @@ class Dispatch(Generic[Note]):
                     raise RunError(f"a worker raised {name}: {error}. Try --workers 1 to see more.") from error
                 if not isinstance(error, TimeoutError):
                     raise
-                future.add_done_callback(self._put)  # its worker died with the result, and it runs again elsewhere
+                if future.status == "finished":  # else its worker died with the result, and it runs again elsewhere
+                    self._fetch_seconds = min(2 * self._fetch_seconds, 600.0)
+                future.add_done_callback(self._put)
                 return
         self._flying.pop(key)[0].release()
         self.workers.made_progress()

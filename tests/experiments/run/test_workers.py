@@ -186,6 +186,22 @@ def test_a_task_s_own_error_is_not_taken_for_a_lost_scheduler(threads, kind):
                 list(flying.finished())
 
 
+def test_the_client_is_not_held_by_one_result_yet_a_slow_one_arrives(threads, monkeypatch):
+    def in_five_seconds(future, timeout):
+        waits.append(timeout)
+        if timeout < 5:
+            raise TimeoutError
+        return fetch(future)
+
+    waits, found, fetch = [], [], Future.result
+    monkeypatch.setattr(Future, "result", in_five_seconds)
+    with Workers(Placement(client=threads)) as workers, Dispatch(workers) as flying:
+        workers.engage(0)
+        flying.submit("note", abs, -3)
+        wait_until(lambda: found.extend(flying.finished()) or found)
+    assert found == [("note", 3)] and waits[0] <= 2 and max(waits) < 10
+
+
 def test_a_paused_worker_ends_the_run_with_its_cause(threads, tmp_path):
     def set_status(name, dask_worker):
         dask_worker.memory_manager.memory_pause_fraction = False
